@@ -1,0 +1,52 @@
+"""The error that users see, and helpers for wording it."""
+
+import difflib
+import importlib
+import re
+from collections.abc import Iterable
+from types import ModuleType
+
+_URL_PASSWORD = re.compile(r"(\w://)[^\s/:@]*:\S*@|(\b(?:https?|s3[an]?|gs|ftp)://)[^\s/@]+@")
+_URL_QUERY = re.compile(r"(\w://[^\s?]*)\?[^\s'\"]+")
+_URL_PARAMETER = re.compile(r";(token|password|secret)=[^;\s'\"]+", re.IGNORECASE)
+
+
+def redact(text: str) -> str:
+    """Hide the parts of any URL in `text` that can hold a credential."""
+    text = _URL_PASSWORD.sub(lambda match: f"{match[1] or match[2]}***@", text)
+    return _URL_PARAMETER.sub(r";\1=***", _URL_QUERY.sub(r"\1?***", text))
+
+
+class PasError(Exception):
+    """Something that the user can put right. The message names the cause and the cure."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the nearest choice, with a leading space, or nothing."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    values = [repr(item)[:80] for item in items]
+    return ", ".join(values[:most]) + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def first_line(error: BaseException) -> str:
+    lines = str(error).strip().splitlines()
+    return lines[0][:300] if lines else type(error).__name__
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise PasError(
+            f"This needs {module}, which could not be imported ({first_line(error)}). "
+            f"Install the extra pas_spark[{extra}]: in a checkout, pip install '.[{extra}]'."
+        ) from error

@@ -1,0 +1,70 @@
+"""Critical values of robust empirical Bayes intervals (Armstrong, Kolesár and Plagborg-Møller, 2022)."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr, ndtri
+
+from pas_spark.stats.moments import Array, ratio
+
+_POINTS = np.linspace(0.0, 1.0, 25)
+_KURTOSIS_STEP = 1.05
+_TABLE = np.linspace(0.0, np.arcsinh(1e4), 160)  # of asinh √m₂, where the critical value is nearly linear
+
+
+def critical_value(m2: Array | float, kurtosis: float, alpha: float) -> Array:
+    """cva(m₂, κ, α): the half-width, in standard deviations, that covers under the worst spread of biases.
+
+    The worst distribution of t = bias² has two points. Given the upper one, the two moment conditions fix
+    the lower one and both masses, so the search is in one dimension.
+
+    >>> round(float(critical_value(4.0, 3.0, 0.05)), 4)
+    4.6195
+    """
+    mean = np.maximum(np.asarray(m2, dtype=float), 1e-14)[..., None]
+    variance = (min(kurtosis, 1e18) - 1) * mean**2
+    # No mass is wasted beyond the widest interval that could be needed, which Chebyshev's inequality bounds.
+    low, high = np.log(mean), np.log((np.sqrt((1 + mean) / alpha) + 6) ** 2)
+    corner = np.minimum(np.log(mean + variance / mean), high)
+    # The objective has a kink where the lower point leaves 0, so each side is searched by itself.
+    best = [_search(start, stop, mean, variance, alpha) for start, stop in ((low, corner), (corner, high))]
+    return np.maximum(*best)
+
+
+def _search(low: Array, high: Array, mean: Array, variance: Array, alpha: float) -> Array:
+    for _ in range(4):
+        logs = low + (high - low) * _POINTS
+        upper = np.maximum(np.exp(logs), mean)
+        lower = np.clip(mean - ratio(variance, upper - mean), 0, mean)
+        widths = _half_width(np.sqrt(lower), np.sqrt(upper), ratio(mean - lower, upper - lower), alpha)
+        peak = np.take_along_axis(logs, widths.argmax(axis=-1)[..., None], axis=-1)
+        step = (high - low) * _POINTS[1]
+        low, high = np.maximum(peak - step, low), np.minimum(peak + step, high)
+    return np.asarray(widths.max(axis=-1))
+
+
+def _half_width(near: Array, far: Array, far_mass: Array, alpha: float) -> Array:
+    """Solve E miss = α by bisection, for a bias that is `far` with probability `far_mass` and else `near`."""
+    low, high = np.zeros_like(far), far - ndtri(alpha / 2) + 1e-6
+    for _ in range(30):
+        chi = (low + high) / 2
+        miss_near, miss_far = (ndtr(-chi - bias) + ndtr(bias - chi) for bias in (near, far))
+        short = miss_near + far_mass * (miss_far - miss_near) > alpha
+        low, high = np.where(short, chi, low), np.where(short, high, chi)
+    return (low + high) / 2
+
+
+@lru_cache(maxsize=512)
+def _table(kurtosis: float, alpha: float) -> PchipInterpolator:
+    bias = np.sinh(_TABLE)
+    return PchipInterpolator(_TABLE, critical_value(bias**2, kurtosis, alpha) / np.hypot(1, bias))
+
+
+def robust_half_width(variance: Array, squared_bias: Array, kurtosis: float, alpha: float) -> Array:
+    """cva · s for any number of problems, from a table. κ is rounded up by at most 5%, so tables are reused."""
+    steps = np.ceil(np.log(max(kurtosis, 1.0)) / np.log(_KURTOSIS_STEP))
+    # Beyond about 2/α the bound on kurtosis hardly binds.
+    rounded = float(_KURTOSIS_STEP**steps) if kurtosis < 4 / alpha else np.inf
+    position = np.minimum(np.arcsinh(np.sqrt(ratio(squared_bias, variance, np.inf))), _TABLE[-1])
+    return _table(rounded, alpha)(position) * np.sqrt(variance + squared_bias)

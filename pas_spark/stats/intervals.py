@@ -1,0 +1,105 @@
+"""Interval half-widths: small-sample ones for unbiased estimates, and moments of the bias for shrunk ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pas_spark.stats.moments import Array, Problems, ratio
+
+Bounds = tuple[float, float]
+
+# A problem's variance is steadied by this many labels' worth of the variance in all problems.
+_BORROWED_LABELS = 2.0
+
+
+def t_quantile(freedom: Array | float, alpha: float) -> Array:
+    distinct, index = np.unique(np.maximum(freedom, 1.0), return_inverse=True)
+    return np.asarray(stdtrit(distinct, 1 - alpha / 2)[index]).reshape(np.shape(freedom))
+
+
+def typical_label_variance(problems: Problems, bounds: Bounds | None) -> float:
+    """The variance of labels within a problem. It is never 0: equal labels do not prove a constant."""
+    freedom = np.maximum(problems.n - 1, 0).sum()
+    varied = problems.label_max > problems.label_min
+    if varied.any():
+        return float(problems.labeled.scatter[varied, 0, 0].sum() / freedom)
+    span = problems.label_max.max() - problems.label_min.min()
+    if span > 0:
+        return float(problems.labeled.pooled().covariance[0, 0, 0] / (1 + freedom))
+    if bounds is not None and np.isfinite(bounds[1] - bounds[0]):
+        span = bounds[1] - bounds[0]
+    else:
+        span = max(abs(problems.label_max.max()), 1.0)
+    # As if one more label had differed by the whole span.
+    return float(span**2 / (problems.n.sum() + 1))
+
+
+def residual_scatter(problems: Problems, slope: Array) -> Array:
+    """Each problem's centred sum of squares of y − slope·f. `slope` is (k,) or (m, k)."""
+    contrast = np.insert(-np.broadcast_to(slope, (len(problems), problems.k)), 0, 1.0, axis=1)
+    return np.maximum(np.einsum("mi,mij,mj->m", contrast, problems.labeled.scatter, contrast), 0)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The sampling variance of Ȳ + λ(Z̃ − Z̄), estimated so that it is safe at small n."""
+
+    variance: Array
+    freedom: Array
+
+
+def source_noise(problems: Problems, power: Array, bounds: Bounds | None, own_power: bool = False) -> Noise:
+    """`own_power` says that λ was fitted to the problem's own labels, which costs a degree of freedom."""
+    scatter = residual_scatter(problems, power[:, None])
+    freedom = np.maximum(problems.n - 1 - (own_power & (power > 0)), 0)
+    label_variance = typical_label_variance(problems, bounds)
+    typical = float(ratio(scatter[freedom > 0].sum(), freedom.sum(), label_variance))
+    # No residual among all the labels shows only that errors are rarer than one in that many.
+    typical = max(typical, label_variance / (1 + freedom.sum()))
+    borrowed = np.where(power > 0, typical, label_variance)
+    others = np.where(freedom.sum() > freedom, _BORROWED_LABELS, np.where(scatter > 0, 0.0, 1.0))
+    residual = ratio(scatter + others * borrowed, freedom + others, borrowed)
+    tau2 = problems.predictions.covariance[:, 0, 0]
+    variance = ratio(residual, problems.n) + ratio(power**2 * tau2, problems.N)
+    return Noise(variance, freedom + np.minimum(_BORROWED_LABELS, freedom.sum() - freedom))
+
+
+def unbiased_half_width(problems: Problems, noise: Noise, alpha: float) -> Array:
+    half_width = t_quantile(noise.freedom, alpha) * np.sqrt(noise.variance)
+    if problems.binary:
+        # Wilson's reach when no exception has been seen.
+        z2 = ndtri(alpha / 2) ** 2
+        return np.maximum(half_width, z2 / (problems.n + z2))
+    return half_width
+
+
+def wilson(mean: Array, n: Array, alpha: float) -> tuple[Array, Array]:
+    z2 = ndtri(alpha / 2) ** 2
+    centre = (n * mean + z2 / 2) / (n + z2)
+    reach = np.sqrt(z2 * np.maximum(n * mean * (1 - mean), 0) + z2**2 / 4) / (n + z2)
+    return np.clip(centre - reach, 0, mean), np.clip(centre + reach, mean, 1)
+
+
+def bias_moments(distance: Array, variance: Array, weight: Array) -> tuple[float, float]:
+    """The mean square and kurtosis of the signal in `distance`, whose noise has the given `variance`.
+
+    The floors of Armstrong, Kolesár and Plagborg-Møller keep an estimate of 0 from collapsing the interval.
+    """
+    unit = float(np.mean(variance))
+    if unit <= 0:
+        return float(np.mean(distance**2)), np.inf
+    d2, v, o = distance**2 / unit, variance / unit, weight / weight.sum()
+    ov = o * v
+    second = max(o @ (d2 - v), 2 * (ov @ ov) / ov.sum())
+    fourth = o @ (d2 * d2 - 6 * v * d2 + 3 * v * v)
+    ov2 = ov * v
+    kurtosis = max(fourth / second**2, 1 + 32 * (ov2 @ ov2) / (second**2 * ov2.sum()))
+    return float(second * unit), float(kurtosis)
+
+
+def interval(estimate: Array, half_width: Array, bounds: Bounds | None) -> tuple[Array, Array]:
+    low, high = bounds or (-np.inf, np.inf)
+    # Centring inside the bounds keeps an estimate that lies outside them from getting an empty interval.
+    centre = np.clip(estimate, low, high)
+    return np.maximum(centre - half_width, low), np.minimum(centre + half_width, high)
