@@ -50,3 +50,11 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which could not be imported ({first_line(error)}). "
             f"Install the extra pas_spark[{extra}]: in a checkout, pip install '.[{extra}]'."
         ) from error
+
+
+class Replan(Exception):
+    """A task found that an assumption of the pass is false. The pass starts again with `changes`."""
+
+    def __init__(self, reason: str, **changes: object) -> None:
+        super().__init__(redact(reason))
+        self.changes = changes

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from pas_spark.stats.moments import Array, ratio
 
 _POINTS = np.linspace(0.0, 1.0, 25)
-_KURTOSIS_STEP = 1.05
+_KURTOSIS_STEP = 0.05  # of asinh √(κ − 1)
 _TABLE = np.linspace(0.0, np.arcsinh(1e4), 160)  # of asinh √m₂, where the critical value is nearly linear
 
 
@@ -56,15 +56,22 @@ def _half_width(near: Array, far: Array, far_mass: Array, alpha: float) -> Array
 
 
 @lru_cache(maxsize=512)
-def _table(kurtosis: float, alpha: float) -> PchipInterpolator:
+def _table(kurtosis: float, alpha: float) -> Array:
     bias = np.sinh(_TABLE)
-    return PchipInterpolator(_TABLE, critical_value(bias**2, kurtosis, alpha) / np.hypot(1, bias))
+    return np.asarray(critical_value(bias**2, kurtosis, alpha) / np.hypot(1, bias))
+
+
+def _table_at(kurtosis: float, alpha: float) -> Array:
+    """A parabola through three tables on a grid of κ, so that the splits of a backtest reuse them."""
+    if kurtosis >= 4 / alpha:
+        return _table(np.inf, alpha)  # the bound on kurtosis hardly binds
+    node, t = divmod(float(np.arcsinh(np.sqrt(max(kurtosis - 1, 0)))) / _KURTOSIS_STEP, 1)
+    weights = ((t - 1) * (t - 2) / 2, t * (2 - t), t * (t - 1) / 2)
+    tables = [_table(float(np.cosh((node + step) * _KURTOSIS_STEP) ** 2), alpha) for step in range(3)]
+    return np.asarray(np.dot(weights, tables))
 
 
 def robust_half_width(variance: Array, squared_bias: Array, kurtosis: float, alpha: float) -> Array:
-    """cva · s for any number of problems, from a table. κ is rounded up by at most 5%, so tables are reused."""
-    steps = np.ceil(np.log(max(kurtosis, 1.0)) / np.log(_KURTOSIS_STEP))
-    # Beyond about 2/α the bound on kurtosis hardly binds.
-    rounded = float(_KURTOSIS_STEP**steps) if kurtosis < 4 / alpha else np.inf
+    """cva · s for any number of problems, by interpolation."""
     position = np.minimum(np.arcsinh(np.sqrt(ratio(squared_bias, variance, np.inf))), _TABLE[-1])
-    return _table(rounded, alpha)(position) * np.sqrt(variance + squared_bias)
+    return PchipInterpolator(_TABLE, _table_at(kurtosis, alpha))(position) * np.sqrt(variance + squared_bias)

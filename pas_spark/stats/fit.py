@@ -28,6 +28,15 @@ class Question:
 
 
 @dataclass(frozen=True)
+class ErrorModel:
+    """With n labels, a problem's expected squared error is 1/(n/residual + 1/prior) + rest."""
+
+    residual: Array
+    prior: Array
+    rest: Array
+
+
+@dataclass(frozen=True)
 class Fit:
     estimate: Array
     lower: Array
@@ -39,3 +48,4 @@ class Fit:
     risk_at: Callable[[float], float] | None = None  # the tuning criterion, as a function of ω
     target: Array | None = None  # what each problem was shrunk toward
     details: dict[str, Any] = field(default_factory=dict)
+    error_model: ErrorModel | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -59,16 +59,19 @@ class Moments:
     def take(self, rows: Array) -> Moments:
         return Moments(self.count[rows], self.mean[rows], self.scatter[rows])
 
+    def select(self, variables: list[int]) -> Moments:
+        return Moments(self.count, self.mean[:, variables], self.scatter[:, variables][:, :, variables])
+
     def merge(self, group: Array, groups: int) -> Moments:
         """Join the entries that share a `group`, as if their rows had been summarised together."""
         width = self.mean.shape[1]
-        count = np.bincount(group, self.count, groups)
+        count: Array = np.bincount(group, self.count, groups)
         filled = self.count > 0
         anchor = np.zeros((groups, width))
         anchor[group[filled]] = self.mean[filled]
         offset = self.mean - anchor[group]
-        drift = np.stack([np.bincount(group, self.count * column, groups) for column in offset.T], axis=1)
-        drift = drift / np.maximum(count, 1)[:, None]
+        moved = np.stack([np.bincount(group, self.count * column, groups) for column in offset.T], axis=1)
+        drift = moved / np.maximum(count, 1)[:, None]
         offset -= drift[group]
         scatter = np.empty((groups, width, width))
         for i, j in pairs(width):
@@ -140,6 +143,12 @@ class Problems:
             self.label_max[rows],
             self.dropped[rows],
         )
+
+    def select(self, predictions: list[int]) -> Problems:
+        if predictions == list(range(self.k)):
+            return self
+        labeled = self.labeled.select([0, *(index + 1 for index in predictions)])
+        return replace(self, labeled=labeled, unlabeled=self.unlabeled.select(predictions))
 
     def __len__(self) -> int:
         return len(self.dropped)

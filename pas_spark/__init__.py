@@ -1,0 +1,49 @@
+"""Each group's mean from a few gold labels and many predictions.
+
+>>> import pyarrow as pa, pas_spark
+>>> rows = pa.table({"g": ["a"] * 4, "y": [1.0, 3.0, None, None], "f": [0.0, 2.0, 2.0, 4.0]})
+>>> pas_spark.estimate(rows, by="g", label="y", prediction="f", method="ppi").to_arrow()["estimate"].to_pylist()
+[4.0]
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pas_spark.errors import PasError
+from pas_spark.version import __version__
+
+if TYPE_CHECKING:
+    from pas_spark.api import backtest, estimate, load_summary, plan, score, summarize
+    from pas_spark.backtesting import Backtest
+    from pas_spark.outputs.folders import read_diagnostics
+    from pas_spark.planning import Plan
+    from pas_spark.result import Result
+    from pas_spark.scores import Scores
+    from pas_spark.scoring.spec import Model
+    from pas_spark.summary import Summary
+
+__all__ = [
+    "Backtest", "Model", "PasError", "Plan", "Result", "Scores", "Summary", "__version__",
+    "backtest", "estimate", "load_summary", "plan", "read_diagnostics", "score", "summarize",
+]  # fmt: skip
+
+# Every Spark worker imports this package, and needs neither SciPy nor pydantic.
+_HOMES = {
+    "Backtest": "backtesting",
+    "Model": "scoring.spec",
+    "Plan": "planning",
+    "Result": "result",
+    "Scores": "scores",
+    "Summary": "summary",
+    "read_diagnostics": "outputs.folders",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

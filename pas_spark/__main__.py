@@ -1,0 +1,3 @@
+from pas_spark.cli import main
+
+raise SystemExit(main())

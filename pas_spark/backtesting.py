@@ -1,0 +1,153 @@
+"""Evidence on the user's own data: hide labels, and see how each method does."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark import scans
+from pas_spark.engines.recipe import Recipe
+from pas_spark.engines.rows import read_rows, with_labels
+from pas_spark.errors import PasError
+from pas_spark.estimation import chosen_methods, pose
+from pas_spark.job import Job
+from pas_spark.logs import log
+from pas_spark.notes import Notes
+from pas_spark.scoring.devices import Seat
+from pas_spark.stats.moments import Problems
+from pas_spark.stats.splits import LabeledRows, score_methods
+from pas_spark.summarizing import check_distinct, require_columns
+from pas_spark.summary import Summary
+from pas_spark.summary_table import is_summary
+from pas_spark.tables import keys
+from pas_spark.tables.source import Batches
+from pas_spark.tabular import Tabular
+from pas_spark.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_ROWS = 10_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Backtest(Tabular):
+    """One row for each method and labelled fraction."""
+
+    kind: ClassVar[str] = "backtest"
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A self-contained HTML page, also written to `path` if one is given."""
+        from pas_spark.reporting import pages
+
+        return pages.save(pages.backtest_page(self), path)
+
+    def figures(self) -> dict[str, Figure]:
+        from pas_spark.reporting import pages
+
+        return pages.charts().backtest_figures(self)
+
+    def _repr_html_(self) -> str:
+        from pas_spark.reporting import pages
+
+        return pages.backtest_card(self)
+
+    def __repr__(self) -> str:
+        return str(self.to_pandas().to_string(index=False))
+
+
+def _labeled_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[pa.Table]:
+    total = 0
+    for rows in read_rows(recipe, with_labels(recipe, batches, notes), seat, notes):
+        notes.add("invalid", count=int(rows.invalid.sum()))
+        _check_size(total := total + len(rows.label))
+        table = rows.keys.append_column("y", pa.array(rows.label))
+        for index, prediction in enumerate(rows.predictions):
+            table = table.append_column(f"f{index}", pa.array(prediction))
+        yield table.filter(~rows.invalid)
+
+
+def _check_size(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise PasError(
+            f"A backtest holds its rows on the driver, and takes at most {MOST_ROWS:,}. Give it some of the problems."
+        )
+
+
+def _read(job: Job) -> tuple[Summary, LabeledRows]:
+    settings, notes, sheet = job.settings, Notes(), scans.read_sheet(job)
+    sources = [(data, scans.open_rows(job, data)) for data in settings.input if not isinstance(data, Summary)]
+    if len(sources) < len(settings.input) or any(is_summary(source) for _, source in sources):
+        raise PasError("A backtest hides single labels, so it needs the rows, not a summary.")
+    check_distinct(sources)
+    tables = []
+    for _, source in sources:
+        scan = scans.scan_rows(job, source, sheet)
+        numbers = ["y", *(f"f{index}" for index in range(scan.recipe.k))]
+        schema = pa.schema([*scan.key_schema, *((name, pa.float64()) for name in numbers)])
+        tables.append(job.collect(scan, _labeled_rows, schema, notes))
+    _check_size(sum(table.num_rows for table in tables))
+    warnings = scans.judge(job, notes, notes.total("invalid"), sheet)
+    if skipped := notes.total("unlabeled"):
+        warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
+
+    descriptors = keys.concat_keys([table.select(scan.key_schema.names) for table in tables])
+    columns = [np.concatenate([table[name].to_numpy() for table in tables]) for name in numbers]
+    group, distinct = keys.group_rows(descriptors.select(range(len(settings.by))))
+    group = np.argsort(keys.sort_order(distinct))[group]
+    enough = np.bincount(group)[group] >= 2
+    if not enough.any():
+        raise PasError("No problem has two labelled rows, so there is no label to hide. Check the label column.")
+    if not enough.all():
+        warnings.append(f"{(~enough).sum():,} problems have one labelled row, and were left out of the backtest.")
+    # Sorting by value too makes the splits the same for any row order and engine.
+    order = np.flatnonzero(enough)[np.lexsort([column[enough] for column in (*columns[::-1], group)])]
+    label, *predictions = (column[order] for column in columns)
+    fine_group, fine_keys = keys.group_rows(descriptors.take(order))
+    partial = fine_keys, Problems.of_rows(fine_group, label, predictions, fine_keys.num_rows)
+    summary = Summary.of_partials([partial], scans.meaning_of(scan, job, notes), warnings=tuple(warnings))
+    return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
+
+
+def run_backtest(job: Job) -> Backtest:
+    settings = job.settings
+    settings.require("input")
+    require_columns(job)
+    if settings.unlabeled:
+        raise PasError("A backtest uses only labelled rows. Remove unlabeled.")
+    summary, rows = job.until_settled(lambda: _read(job))
+    names = chosen_methods(settings, summary.problems.k, default=("all",))
+    question, warnings = pose(summary, job, np.ones(len(summary), dtype=bool))
+    warnings = [*summary.warnings, *warnings, *keys.lookalike_warnings(summary.keys)]
+    for warning in warnings:
+        log.warning("%s", warning)
+    records = []
+    for fraction in settings.fraction:
+        log.info("Backtest with %g%% labelled: %d splits.", 100 * fraction, settings.splits)
+        records += score_methods(rows, names, question, fraction, settings.splits, settings.seed)
+    table = pa.table(
+        {
+            name: pa.array(
+                [record[name] for record in records],
+                from_pandas=True,
+                type=pa.string() if name == "method" else pa.float64(),
+            )
+            for name in records[0]
+        }
+    )
+    diagnostics = {
+        "version": __version__,
+        "run_id": settings.run_id,
+        "estimand": settings.estimand,
+        "alpha": settings.alpha,
+        "splits": settings.splits,
+        "counts": {"problems": len(summary), "labeled": len(rows.label)},
+        "warnings": warnings,
+        "settings": settings.recorded("backtest"),
+    }
+    return Backtest(table, diagnostics, job.inputs, job.started_session)

@@ -1,0 +1,82 @@
+"""The `pas-spark` command."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from pas_spark.errors import PasError
+from pas_spark.logs import log
+
+USER_ERROR, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        task(arguments)
+    except PasError as error:
+        if "--verbose" in arguments:
+            import traceback
+
+            traceback.print_exc()
+        print(f"pas-spark: error: {error}", file=sys.stderr)
+        return USER_ERROR
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # so that the flush at exit is quiet
+        return CLOSED_PIPE
+    return 0
+
+
+def task(arguments: Sequence[str] | None = None) -> None:
+    """The entry point of a Databricks wheel task, which must return on success and raise on failure."""
+    from pas_spark import commands, flags
+    from pas_spark.engines.task import find_shipped
+    from pas_spark.job import Job
+    from pas_spark.reporting import terminal
+
+    given = flags.parse(list(sys.argv[1:] if arguments is None else arguments))
+    command, verbose = given.pop("command"), given.pop("verbose")
+    with _logging(verbose):
+        if command == "demo":
+            from pas_spark.demo import run_demo
+
+            return run_demo(**given, quiet=not verbose)
+        config = given.pop("config")
+        settings = flags.to_settings(
+            command, given, config and (config if os.path.exists(config) else find_shipped(config) or config)
+        )
+        if command in ("summarize", "score"):
+            settings.require("output")
+        if command == "plan" and settings.id and not commands.to_label_path(settings):
+            settings.require("to_label")
+        outcome = getattr(commands, command)(Job(settings, quiet=not verbose))
+        return terminal.show(
+            outcome, settings.output is not None, sys.stdout if settings.output is None else sys.stderr
+        )
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+@contextmanager
+def _logging(verbose: bool) -> Iterator[None]:
+    handler, before = logging.StreamHandler(sys.stderr), (log.level, log.propagate)
+    handler.setFormatter(_Plain())
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]

@@ -1,0 +1,58 @@
+"""Reading a YAML config."""
+
+from typing import Any
+
+import yaml
+
+from pas_spark.errors import PasError, first_line
+from pas_spark.settings import Settings, check_names
+from pas_spark.tables import text
+from pas_spark.tables.paths import File
+
+MOST_BYTES = 256 << 10
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+
+def read_config(path: str) -> dict[str, Any]:
+    """Values stay text until the settings give them a type, so `no`, `007` and `2026-12-20` stay as written."""
+    try:
+        with open(path, "rb") as stream:
+            content = stream.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise PasError(f"Cannot read the config {path}: {error.strerror}. Check the path.") from error
+    if len(content) > MOST_BYTES:
+        raise PasError(f"The config {path} is over {MOST_BYTES >> 10} KB. Is it the right file?")
+    document = "".join(text.read_text(File("", len(content), content=content), text.guess_encoding(content, path)))
+    try:
+        # Composing builds no Python object, and an alias is never expanded.
+        root = yaml.compose(document, yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f" on line {mark.line + 1}" if mark else ""
+        cause = getattr(error, "problem", None) or first_line(error)
+        raise PasError(f"The config {path} is not valid YAML{place}: {cause}.") from None
+    if root is None:
+        return {}
+    if not isinstance(root, yaml.MappingNode):
+        raise PasError(f"The config {path} must hold lines of the form `key: value`.")
+    values = _read(root, path, depth=0)
+    check_names(values, list(Settings.model_fields), f"The config {path}")
+    return dict(values)
+
+
+def _read(node: yaml.Node, path: str, depth: int) -> Any:
+    place = f"Line {node.start_mark.line + 1} of {path}"
+    if node.tag.rpartition(":")[2] not in ("str", "seq", "map", "int", "float", "bool", "null"):
+        raise PasError(f"{place} has the tag {node.tag}. A config holds only plain values.")
+    if isinstance(node, yaml.ScalarNode):
+        return None if depth == 1 and node.style is None and node.value in _NULLS else node.value
+    if depth > 1:
+        raise PasError(f"{place} is nested too deeply. A value is a word, a number, or a list or map of those.")
+    if isinstance(node, yaml.SequenceNode):
+        return [_read(item, path, 2) for item in node.value]
+    values = {}
+    for key, value in node.value:
+        if (name := _read(key, path, 2)) in values:
+            raise PasError(f"Line {key.start_mark.line + 1} of {path} gives {name!r} a second time. Keep one.")
+        values[name] = _read(value, path, depth + 1)
+    return values

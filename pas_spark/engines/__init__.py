@@ -1,0 +1,1 @@
+"""From rows to per-problem moments: on Spark, or in this process."""

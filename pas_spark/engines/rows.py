@@ -1,0 +1,137 @@
+"""From Arrow batches to keys, labels and predictions. Both engines read every row through this."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pas_spark.engines.recipe import Recipe
+from pas_spark.errors import require
+from pas_spark.logs import Progress
+from pas_spark.notes import Notes
+from pas_spark.scoring.devices import Seat
+from pas_spark.stats.moments import Array
+from pas_spark.tables import values
+from pas_spark.tables.batches import rechunk
+from pas_spark.tables.keys import as_key
+from pas_spark.tables.source import BATCH_ROWS, Batches, tag
+
+
+@dataclass(frozen=True)
+class Rows:
+    batch: pa.RecordBatch
+    keys: pa.Table  # as k0, k1, …
+    label: Array  # NaN where there is none
+    predictions: list[Array]
+    invalid: Array
+
+
+def label_fault(column: str) -> str:
+    return f"label {column!r} is not a finite number"
+
+
+def prediction_fault(column: str) -> str:
+    return f"prediction {column!r} is empty or not a finite number"
+
+
+def scored(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[tuple[pa.RecordBatch, Array]]:
+    """Chunks of rows with the model's predictions, which have no columns if there is no model."""
+    progress = Progress(seat.report)
+    for batch, outputs in _through_model(recipe, batches, seat, notes):
+        progress.add(batch.num_rows)
+        yield batch, outputs
+
+
+def _through_model(
+    recipe: Recipe, batches: Batches, seat: Seat, notes: Notes
+) -> Iterator[tuple[pa.RecordBatch, Array]]:
+    if recipe.model is None:
+        yield from ((batch, np.empty((batch.num_rows, 0))) for batch in rechunk(batches, BATCH_ROWS))
+        return
+    # An empty partition should not pay for importing torch and loading the model.
+    batches = (batch for batch in batches if batch.num_rows)
+    if (first := next(batches, None)) is None:
+        return
+    require("torch", "torch")
+    from pas_spark.scoring.scorer import Scorer
+
+    features = {position: recipe.columns[position] for position in recipe.features}
+    types = [recipe.types[position] for position in recipe.features]
+    yield from Scorer(recipe.model, recipe.options, features, types, seat, notes)(chain([first], batches))
+
+
+def read_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[Rows]:
+    matched = []
+    for batch, outputs in scored(recipe, batches, seat, notes):
+        invalid = np.asarray(np.isnan(outputs).any(axis=1))
+        origin = tag(batch.schema.field(0), "origin", "")
+        detail = f"in {origin}" if origin else ""
+        label = np.full(batch.num_rows, np.nan)
+        if recipe.label is not None:
+            numbers = _numbers(recipe, batch, recipe.label)
+            notes.fault(label_fault(recipe.columns[recipe.label]), numbers.invalid, batch.column(recipe.label), detail)
+            label, invalid = numbers.values, invalid | numbers.invalid
+        if recipe.sheet_labels is not None and recipe.id is not None:
+            found = _sheet_rows(recipe, batch)
+            matched.append(found[found >= 0])
+            from_sheet = np.append(recipe.sheet_labels, np.nan)[found]
+            conflict = np.abs(from_sheet - label) > 1e-6 * np.abs(label)  # the table's may be single precision
+            notes.fault("the item's own label conflicts with the sheet's", conflict, batch.column(recipe.id), detail)
+            label, invalid = np.where(found >= 0, from_sheet, label), invalid | conflict
+        predictions = []
+        for position in recipe.predictions:
+            predictions.append(_numbers(recipe, batch, position).values)
+            missing = np.isnan(predictions[-1])
+            notes.fault(prediction_fault(recipe.columns[position]), missing, batch.column(position), detail)
+            invalid = invalid | missing
+        keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(recipe.keys)})
+        yield Rows(batch, keys, label, [*predictions, *outputs.T], invalid)
+    if sum(map(len, matched)):
+        notes.add("matched", base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode())
+
+
+def with_labels(recipe: Recipe, batches: Batches, notes: Notes) -> Batches:
+    """Only the rows with a label, valid or not, so that a model need not see the others."""
+    for batch in batches:
+        kept = _sheet_rows(recipe, batch) >= 0 if recipe.sheet_ids is not None else np.zeros(batch.num_rows, dtype=bool)
+        if recipe.label is not None:
+            numbers = _numbers(recipe, batch, recipe.label)
+            kept |= numbers.invalid | ~np.isnan(numbers.values)
+        notes.add("unlabeled", count=int((~kept).sum()))
+        yield batch.filter(kept)
+
+
+def _sheet_rows(recipe: Recipe, batch: pa.RecordBatch) -> Array:
+    """Each item's row in the sheet of labels, or -1."""
+    found = pc.index_in(as_key(batch.column(recipe.id)), recipe.sheet_ids, skip_nulls=True)
+    return np.asarray(found.fill_null(-1).to_numpy())
+
+
+def matches(notes: Notes, labels: int) -> Array:
+    """How many items each of the sheet's labels was joined to."""
+    counts = np.zeros(labels, dtype=np.int64)
+    for (packed,), times in notes.of_kind("matched"):
+        np.add.at(counts, np.frombuffer(base64.b64decode(packed), "<i4"), times)
+    return counts
+
+
+def _numbers(recipe: Recipe, batch: pa.RecordBatch, position: int) -> values.Numbers:
+    field, column = batch.schema.field(position), batch.column(position)
+    mark = recipe.decimal or tag(field, "decimal", "") or values.LIKELY_POINT
+    where = f"Column {recipe.columns[position]!r} of {tag(field, 'origin', recipe.where)}"
+    return values.parse_numbers(column, mark, _names_for(recipe, position), where)
+
+
+def _names_for(recipe: Recipe, position: int) -> dict[str, float]:
+    """A prediction may be a named class too. One that is a number is never recoded, as a label may be."""
+    if position == recipe.label:
+        return recipe.label_map
+    if values.is_numeric(recipe.types[position]):
+        return {}
+    return {name: number for name, number in recipe.label_map.items() if not values.looks_numeric(name)}

@@ -1,0 +1,104 @@
+"""Dividing an input among Spark tasks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from pas_spark.engines.task import Task
+from pas_spark.engines.work import Scan, Work
+from pas_spark.errors import PasError, first_line
+from pas_spark.logs import log
+from pas_spark.scoring.spec import ModelSource
+from pas_spark.tables import paths
+from pas_spark.tables.batches import stripe
+from pas_spark.tables.columnar import ParquetLayout
+from pas_spark.tables.files import FileSource
+from pas_spark.tables.frames import FrameSource, spark_schema, spark_type, to_frame
+from pas_spark.tables.inputs import FetchedSource
+from pas_spark.tables.session import task_slots
+from pas_spark.tables.source import MemorySource, Piece
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_TASK_BYTES = 256 << 20
+_COSTLY_TASK_BYTES = 16 << 20
+
+
+def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, partitions: int | None) -> DataFrame:
+    source, recipe, slots = scan.source, scan.recipe, task_slots(spark)
+    schema = pa.schema([(field.name, spark_type(field.type)) for field in schema])
+    task = Task(replace(recipe, model=recipe.model and _portable(recipe.model)), work, schema)
+    if isinstance(source, FetchedSource):
+        readers = dict(zip((file.path for file in source.files), source.readers(recipe.columns), strict=True))
+        frame, task = source.contents, replace(task, readers=readers)
+    elif isinstance(source, FileSource):
+        task = replace(task, shares=(shares := _shares(scan, source, slots, partitions)))
+        frame = spark.range(len(shares), numPartitions=len(shares))
+    else:
+        in_memory = isinstance(source, MemorySource)
+        frame = (
+            to_frame(spark, _positional(source.table(recipe.columns)))
+            if isinstance(source, MemorySource)
+            else source.select(recipe.columns)
+        )
+        if partitions or recipe.costly or (recipe.model and (in_memory or _too_few_tasks(source, slots))):
+            frame = frame.repartition(partitions or slots * (2 if recipe.costly else 1))
+
+    def run(batches):  # type: ignore[no-untyped-def]  # pyspark would read annotations as a pandas UDF's
+        return task(batches)
+
+    return frame.mapInArrow(run, spark_schema(schema))
+
+
+def _positional(table: pa.Table) -> pa.Table:
+    return table.rename_columns([f"c{index}" for index in range(table.num_columns)])
+
+
+def _portable(model: ModelSource) -> ModelSource:
+    """As bytes, an object is unpickled once for each worker, not once for each task."""
+    if model.kind != "object":
+        return model
+    from pyspark import cloudpickle
+
+    try:
+        return replace(model, content=cloudpickle.dumps(model.content))
+    except Exception as error:
+        raise PasError(
+            f"The model cannot be sent to the executors ({first_line(error)}). Give a file or a factory."
+        ) from error
+
+
+def _shares(scan: Scan, source: FileSource, slots: int, partitions: int | None) -> list[list[Piece]]:
+    recipe = scan.recipe
+    waves = -(-source.size // ((_COSTLY_TASK_BYTES if recipe.costly else _TASK_BYTES) * slots))
+    tasks = partitions or slots * waves
+    # Several pieces for each task even out their sizes.
+    pieces = source.pieces(recipe.columns, at_least=8 * tasks, split=scan.split)
+    if recipe.model and pieces and (len(pieces) < tasks or (recipe.costly and len(pieces) < 4 * tasks)):
+        # Reading a piece again costs little beside the model, and keeps every core busy.
+        stripes = min(tasks, slots) if len(pieces) * slots >= tasks else tasks
+        pieces = [partial(stripe, piece, index, stripes) for piece in pieces for index in range(stripes)]
+        log.debug("%s has few parts, so each is shared among %d tasks.", source.name, stripes)
+    tasks = max(min(tasks, len(pieces)), 1)
+    return [pieces[index::tasks] for index in range(tasks)]
+
+
+def _too_few_tasks(source: object, slots: int) -> bool:
+    """One gzip file or one Parquet row group is one task, whatever the model costs."""
+    assert isinstance(source, FrameSource)
+    uris = source.input_files()
+    if not 0 < len(uris) < slots:
+        return False
+    parts = 0
+    for uri in uris:
+        local = paths.local_path(paths.unquote(uri))
+        try:
+            parts += ParquetLayout.inspect(paths.File(local, 0)).row_groups if local else 1
+        except (OSError, pa.ArrowException, paths.NeedsSpark):
+            parts += 1
+    return parts < slots

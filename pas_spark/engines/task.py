@@ -1,0 +1,110 @@
+"""The executor's side of a Spark pass."""
+
+from __future__ import annotations
+
+import base64
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import pyarrow as pa
+
+from pas_spark.engines.recipe import Recipe
+from pas_spark.engines.work import Work
+from pas_spark.errors import PasError, Replan
+from pas_spark.notes import Notes
+from pas_spark.scoring.devices import Seat
+from pas_spark.tables.files import FileReader, UnreadableFile
+from pas_spark.tables.frames import for_spark
+from pas_spark.tables.paths import File
+from pas_spark.tables.source import Batches, Piece
+
+NOTE_FIELDS = [pa.field("note", pa.string()), pa.field("note_count", pa.int64())]
+_MARKER = re.compile(r"pas_spark\[([\w+/=]+)\]")
+
+
+@dataclass(frozen=True)
+class Task:
+    """A function for mapInArrow. Its input is the rows, or else numbers of `shares`, or fetched files."""
+
+    recipe: Recipe
+    work: Work
+    schema: pa.Schema  # of the output; notes are added as rows if it has their columns
+    shares: Sequence[Sequence[Piece]] | None = None
+    readers: dict[str, FileReader] | None = None
+
+    def __call__(self, batches: Batches) -> Batches:
+        seat, notes = _seat(), Notes()
+        try:
+            for table in self.work(self.recipe, self._rows(batches), seat, notes):
+                yield from self._conform(for_spark(table))
+        except (PasError, Replan) as error:
+            raise RuntimeError(f"{error} {_marked(error)}") from None
+        if notes.counts and "note" in self.schema.names:
+            yield from self._conform(pa.table({"note": list(notes.counts), "note_count": list(notes.counts.values())}))
+
+    def _rows(self, batches: Batches) -> Batches:
+        for batch in batches:
+            if self.shares is not None:
+                for piece in chain.from_iterable(self.shares[index] for index in batch.column(0).to_pylist()):
+                    yield from piece()
+            elif self.readers is not None:
+                for path, content in zip(batch.column(0).to_pylist(), batch.column(1), strict=True):
+                    yield from self.readers[path](File(path, 0, content=content.as_buffer()))
+            else:
+                yield batch
+
+    def _conform(self, table: pa.Table) -> Iterator[pa.RecordBatch]:
+        """mapInArrow does not check its output, so it is built from the schema."""
+        columns = [
+            table[field.name] if field.name in table.column_names else pa.nulls(table.num_rows, field.type)
+            for field in self.schema
+        ]
+        yield from pa.table(columns, names=self.schema.names).cast(self.schema).to_batches(65_536)
+
+
+def find_shipped(name: str) -> str | None:
+    """A file sent by --files or --archives, which keeps only its last name."""
+    folders = [os.getcwd()]
+    try:
+        from pyspark import SparkFiles
+
+        folders.append(SparkFiles.getRootDirectory())
+    except Exception:  # Spark Connect clients have no such folder
+        pass
+    found = (os.path.join(folder, os.path.basename(name.rstrip("/"))) for folder in folders if folder)
+    return next(filter(os.path.exists, found), None)
+
+
+def _seat() -> Seat:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    if context is None:
+        return Seat()
+    gpus = (context.resources() or {}).get("gpu")
+    partition = context.partitionId()
+
+    def report(line: str) -> None:
+        print(f"pas_spark task {partition}: {line}", file=sys.stderr, flush=True)
+
+    return Seat(tuple(gpus.addresses) if gpus else (), partition, find_shipped, report)
+
+
+def _marked(error: PasError | Replan) -> str:
+    """Spark passes on only the text of a task's error, so the text carries what the driver needs."""
+    changes = error.changes if isinstance(error, Replan) else None
+    if isinstance(error, UnreadableFile):
+        changes = {"direct_read": False}
+    return f"pas_spark[{base64.b64encode(json.dumps([str(error), changes]).encode()).decode()}]"
+
+
+def unmarked(error: Exception) -> PasError | Replan | None:
+    if (match := _MARKER.search(str(error))) is None:
+        return None
+    message, changes = json.loads(base64.b64decode(match[1]))
+    return PasError(message) if changes is None else Replan(message, **changes)

@@ -1,0 +1,1 @@
+"""Writing results so that a rerun, a crash or a second writer loses nothing."""

@@ -1,0 +1,1 @@
+"""Results for people: sentences, terminal tables, figures and HTML pages."""

@@ -1,0 +1,205 @@
+"""The figures. They use no pyplot state, so they leave a notebook's settings alone."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, PercentFormatter, ScalarFormatter
+
+from pas_spark.reporting.cells import key_cells
+from pas_spark.reporting.problems import Listing
+from pas_spark.stats.methods import DEFAULT
+from pas_spark.stats.moments import Array
+
+if TYPE_CHECKING:
+    from pas_spark.backtesting import Backtest
+    from pas_spark.result import Result
+
+MOST_INTERVALS, MOST_POINTS, _MOST_NAMED = 300, 4000, 30
+_BLUE, _ORANGE, _GREY, _RED = "#1f5fa8", "#d9822b", "#70777f", "#b3261e"
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the table shows such a key in full
+        figure.savefig(buffer, format="png", dpi=140)
+    return buffer.getvalue()
+
+
+def data_uri(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+
+
+def _axes(x: str, y: str, size: tuple[float, float] = (5.2, 3.7)) -> tuple[Figure, Any]:
+    figure = _Figure(figsize=size, layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e8eaed", linewidth=0.6)
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def _legend(axes: Any, columns: int = 3) -> None:
+    axes.figure.legend(loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+
+
+def _spread(order: Array, most: int) -> Array:
+    return order[np.unique(np.linspace(0, len(order) - 1, most).astype(int))] if len(order) > most else order
+
+
+def result_figures(result: Result, listing: Listing | None = None) -> dict[str, Figure]:
+    """A method that does not shrink has no risk curve."""
+    listing = listing or Listing.of(result)
+    figures = {"estimates": _ranked(listing), "calibration": _calibration(result, listing)}
+    if result.lead.risk_at is not None:
+        figures["risk"] = _risk(result)
+    return figures | {"weights": _weights(listing)}
+
+
+def _ranked(listing: Listing) -> Figure:
+    estimate = listing.column("estimate")
+    order = np.argsort(estimate, kind="stable")[: np.isfinite(estimate).sum()]
+    ranks = _spread(np.arange(len(order)), MOST_INTERVALS)
+    rows, size = order[ranks], 22 if len(ranks) <= 60 else 8
+    figure, axes = _axes("Problems, ranked by estimate", "Mean label", (10.6, 4.0))
+    if np.isfinite(lower := listing.column("ci_lower")[rows]).any():
+        axes.vlines(ranks + 1, lower, listing.column("ci_upper")[rows], color="#9dbde3", label="Interval")
+    axes.scatter(
+        ranks + 1,
+        listing.column("label_mean")[rows],
+        size,
+        _ORANGE,
+        marker="x",
+        linewidths=0.8,
+        label="Label mean",
+        zorder=2,
+    )
+    axes.scatter(ranks + 1, estimate[rows], size, _BLUE, linewidths=0, label="Estimate", zorder=3)
+    if len(order) <= _MOST_NAMED:
+        parts = [key_cells(column.take(rows)) for column in listing.table.columns[: listing.keys]]
+        names = [" / ".join(cells) for cells in zip(*parts, strict=True)]
+        axes.set_xticks(
+            ranks + 1,
+            [name if len(name) < 22 else name[:20] + "…" for name in names],
+            rotation=40,
+            ha="right",
+            parse_math=False,
+        )
+    _legend(axes)
+    return figure
+
+
+def _calibration(result: Result, listing: Listing) -> Figure:
+    figure, axes = _axes(
+        "Prediction mean" + (" (first prediction)" if result.summary.problems.k > 1 else ""), "Label mean"
+    )
+    x, y, n = (listing.column(name) for name in ("prediction_mean", "label_mean", "n_labeled"))
+    labeled = np.flatnonzero(n > 0)
+    if not len(labeled):
+        return figure
+    rows = _spread(labeled[np.argsort(x[labeled])], MOST_POINTS)
+    colours = np.where(listing.oddness[rows] > 0, _RED, _ORANGE)
+    axes.scatter(x[rows], y[rows], 12, colours, alpha=0.55, linewidths=0)
+    low, high = x[rows[0]], x[rows[-1]]
+    if low <= y[rows].max() and high >= y[rows].min():
+        axes.plot([low, high], [low, high], color=_GREY, linestyle="--", linewidth=1, label="Equal")
+    if result.diagnostics["method"] == DEFAULT and result.lead.target is not None:
+        target = np.full(len(x), np.nan)
+        target[np.isfinite(x)] = result.lead.target
+        # The target may depend on more than this one prediction, so neighbours are averaged.
+        bins = np.array_split(rows, min(len(rows), 40))
+        axes.plot(
+            [x[b].mean() for b in bins], [target[b].mean() for b in bins], color=_BLUE, label="Fitted calibration"
+        )
+    elif high > low:
+        line = np.polynomial.Polynomial.fit(x[labeled], y[labeled], 1, w=np.sqrt(n[labeled]))
+        axes.plot([low, high], line(np.array([low, high])), color=_BLUE, label="Fitted line (not used by this method)")
+    if axes.get_legend_handles_labels()[0]:
+        _legend(axes)
+    return figure
+
+
+def _risk(result: Result) -> Figure:
+    risk_at, omega = result.lead.risk_at, result.lead.omega
+    assert risk_at is not None and omega is not None
+    figure, axes = _axes("ω  (left: follow the target; right: follow the labels)", "Risk estimate")
+    unit = risk_at(np.inf) or result.diagnostics["classical_risk"]
+    inside = omega if 0 < omega < np.inf else unit
+    grid = np.geomspace(min(inside / 10, unit / 300), max(inside * 10, unit * 300), 60)
+    risks = np.array([risk_at(value) for value in grid])
+    axes.semilogx(grid, risks, color=_BLUE)
+    axes.axhline(risk_at(np.inf), color=_GREY, linestyle="--", linewidth=1, label="No shrinkage")
+    shown = "∞" if np.isinf(omega) else f"{omega:.3g}"
+    axes.scatter(np.clip(omega, grid[0], grid[-1]), risk_at(omega), 45, _RED, zorder=3, label=f"Chosen: ω = {shown}")
+    if risks.max() > 4 * unit:
+        axes.set_ylim(min(risks.min(), 0), 3 * unit)
+    _legend(axes)
+    return figure
+
+
+def _weights(listing: Listing) -> Figure:
+    figure, axes = _axes("Labels in the problem", "Weight on its own data")
+    n, weight = listing.column("n_labeled"), listing.column("weight")
+    rows = _spread(np.argsort(n, kind="stable"), MOST_POINTS)
+    axes.scatter(n[rows], weight[rows], 12, _BLUE, alpha=0.5, linewidths=0, clip_on=False)
+    axes.set_ylim(0, 1)
+    if n.max() > 50 * max(n.min(), 1):
+        axes.set_xscale("symlog", linthresh=1)
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+    else:
+        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    return figure
+
+
+def backtest_figures(backtest: Backtest) -> dict[str, Figure]:
+    table = backtest.to_pandas()
+    figures = {}
+    for name, column, title in (("error", "mse", "Mean squared error"), ("coverage", "coverage", "Coverage")):
+        rows = table[table[column].notna()]
+        if table.fraction.nunique() == 1:
+            figure, axes = _axes(title, "", (5.2, 4.4))
+            errors = rows.mse_se if column == "mse" else None
+            axes.errorbar(rows[column], rows.method, xerr=errors, fmt="o", color=_BLUE)
+            axes.invert_yaxis()
+            scale, line = axes.xaxis, axes.axvline
+        else:
+            figure, axes = _axes("Share of rows labelled", title, (5.2, 4.4))
+            for index, method in enumerate(table.method.unique()):
+                if len(own := rows[rows.method == method].sort_values("fraction")):
+                    style = {
+                        "color": f"C{index}",
+                        "marker": "osD^v<>phX"[index],
+                        "linewidth": 2.4 if method == DEFAULT else 1,
+                    }
+                    axes.errorbar(
+                        own.fraction,
+                        own[column],
+                        own.mse_se if column == "mse" else None,
+                        markersize=4,
+                        label=method,
+                        **style,
+                    )
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            if column == "mse" and (rows.mse > 0).all() and rows.mse.max() > 10 * rows.mse.min():
+                axes.set_yscale("log")
+                axes.yaxis.set_minor_formatter(NullFormatter())
+            if len(rows):
+                _legend(axes)
+            scale, line = axes.yaxis, axes.axhline
+        if column == "coverage":
+            line(1 - backtest.diagnostics["alpha"], color=_GREY, linestyle="--", linewidth=1)
+            scale.set_major_formatter(PercentFormatter(1))
+        figures[name] = figure
+    return figures

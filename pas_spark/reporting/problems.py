@@ -1,0 +1,70 @@
+"""The first method's problems, and which of them are worth a look."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.reporting.cells import text_rows
+from pas_spark.stats.intervals import typical_label_variance
+from pas_spark.stats.moments import Array, ratio
+
+if TYPE_CHECKING:
+    from pas_spark.result import Result
+
+SHOWN = ("estimate", "ci_lower", "ci_upper", "label_mean", "prediction_mean", "n_labeled", "n_unlabeled", "weight")
+_FAR = 3.5  # standard errors
+
+
+@dataclass(frozen=True)
+class Listing:
+    table: pa.Table  # keys, the SHOWN columns, and a note
+    keys: int
+    oddness: Array  # 0 for an ordinary problem
+    resolution: float
+
+    @classmethod
+    def of(cls, result: Result) -> Listing:
+        problems, keys = result.summary.problems, result.summary.keys.num_columns
+        table, filled = result.table.slice(0, len(problems)), problems.n + problems.N > 0
+        shifted, far = np.zeros(len(problems), dtype=bool), np.zeros(len(problems), dtype=bool)
+        shifted[filled] = result.shift.odd
+        if result.lead.target is not None:
+            n, distance = problems.n[filled], problems.label_mean[filled] - result.lead.target
+            noise = ratio(typical_label_variance(problems, None), n)
+            spread = max(float(np.mean((distance**2 - noise)[n > 0])), 0.0)
+            far[filled] = (n > 0) & (np.abs(distance) > _FAR * np.sqrt(noise + spread))
+        status = table["status"].combine_chunks().dictionary_encode()
+        words = [name.replace("_", " ") if name != "ok" else "" for name in status.dictionary.to_pylist()]
+        codes = status.indices.to_numpy()
+        reasons = [problems.dropped > 0, far, shifted]
+        for reason, word in zip(
+            reasons, ("rows dropped", "far from its target", "labels may not be random"), strict=True
+        ):
+            codes = codes + len(words) * reason
+            words += ["; ".join(filter(None, (word, other))) for other in words]
+        oddness = np.where(np.array([bool(word) for word in words])[codes], codes + 1, 0)
+        shown = table.select([*table.column_names[:keys], *SHOWN])
+        note = "note" if "note" not in shown.column_names else "note (of the report)"
+        widths = (result.lead.upper - result.lead.lower) / 2
+        resolution = float(np.median(widths)) if np.isfinite(widths).all() else float(np.std(result.lead.estimate))
+        return cls(shown.append_column(note, pa.array(words).take(codes)), keys, oddness, resolution)
+
+    def choose(self, most: int) -> Array:
+        """All problems, or else the oddest for up to half the places and an even spread of ranks for the rest."""
+        count = self.table.num_rows
+        if count <= most:
+            return np.arange(count)
+        odd = np.argsort(-self.oddness, kind="stable")[: min(most // 2, np.count_nonzero(self.oddness))]
+        ranked = np.argsort(self.column("estimate"), kind="stable")
+        return np.union1d(odd, ranked[np.linspace(0, count - 1, most - len(odd)).astype(int)])
+
+    def column(self, name: str) -> Array:
+        return np.asarray(self.table[name].to_numpy())
+
+    def rows(self, chosen: Array) -> list[tuple[str, ...]]:
+        resolutions = dict.fromkeys(SHOWN[:5], self.resolution) | {"weight": 1.0}
+        return text_rows(self.table.take(chosen), self.keys, resolutions)

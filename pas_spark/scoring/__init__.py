@@ -1,0 +1,1 @@
+"""Arrow batches in, predictions out. Nothing here knows Spark."""

@@ -1,0 +1,75 @@
+"""Images, given as bytes or as paths."""
+
+from __future__ import annotations
+
+import io
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+
+from pas_spark.errors import PasError, first_line, require
+from pas_spark.scoring.chunk import Chunk, Feed
+from pas_spark.scoring.loading import Loaded
+from pas_spark.scoring.spec import ModelOptions, read_file
+
+# The usual recipe for ImageNet models: scale the short side, crop the centre, normalise.
+_CROP = 224 / 256
+_MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+def feed_images(chunk: Chunk, loaded: Loaded, options: ModelOptions, batch_size: int) -> Feed:
+    if len(chunk.features) > 1:
+        raise PasError(f"An image model takes one feature, but got {len(chunk.features)}.")
+    require("PIL.Image", "torch")
+    rows, (column,), (name,) = chunk.valid_rows(), chunk.arrays(), chunk.features.values()
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        for start in range(0, len(rows), batch_size):
+            some = rows[start : start + batch_size]
+            decoded = list(pool.map(_decode, column.take(some).to_pylist()))
+            failed = np.array([isinstance(image, str) for image in decoded])
+            if failed.any():
+                unreadable = np.zeros(len(column), dtype=bool)
+                unreadable[some[failed]] = True
+                chunk.reject(f"image {name!r} cannot be read", unreadable, column, f"({decoded[failed.argmax()]})")
+            if images := [image for image in decoded if not isinstance(image, str)]:
+                yield some[~failed], _inputs(images, loaded, options)
+
+
+def _decode(value: bytes | str) -> Any:
+    """An upright RGB image, or the reason why there is none."""
+    from PIL import Image, ImageOps
+
+    try:
+        image: Any = Image.open(io.BytesIO(read_file(value) if isinstance(value, str) else value))
+        image.load()
+        ImageOps.exif_transpose(image, in_place=True)
+        if image.mode.startswith("I;16"):
+            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))  # convert() would clip it to white
+        return image if image.mode == "RGB" else image.convert("RGB")
+    except Image.UnidentifiedImageError:
+        return "not an image"
+    except Exception as error:  # each decoder has its own ways to fail
+        return first_line(error)
+
+
+def _inputs(images: list[Any], loaded: Loaded, options: ModelOptions) -> Any:
+    if loaded.preprocess:
+        return loaded.preprocess(images)
+    if loaded.image_processor:
+        return dict(loaded.image_processor(images, return_tensors="pt"))
+    exported = loaded.slots[0] if loaded.slots else None
+    size = (exported.shape[-1] if exported else None) or options.image_size
+    pixels = torch.from_numpy(np.stack([_centre(image, size) for image in images])).permute(0, 3, 1, 2)
+    mean, deviation = (255 * torch.tensor(values).view(3, 1, 1) for values in (_MEAN, _DEVIATION))
+    # An exported graph may rely on the layout that it was traced with.
+    return ((pixels.contiguous().float() - mean) / deviation).to(exported.dtype if exported else torch.float32)
+
+
+def _centre(image: Any, size: int) -> Any:
+    from PIL import Image
+
+    side = min(image.size) * _CROP
+    left, top = (image.width - side) / 2, (image.height - side) / 2
+    return np.asarray(image.resize((size, size), Image.Resampling.BILINEAR, (left, top, left + side, top + side)))

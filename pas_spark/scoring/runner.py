@@ -1,0 +1,116 @@
+"""One forward pass, within the device's memory and the model's limits on batch size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+
+from pas_spark.errors import PasError, first_line
+from pas_spark.logs import log
+from pas_spark.scoring.loading import Loaded
+from pas_spark.stats.moments import Array
+
+Inputs = Any  # a tensor, or a tuple or mapping of tensors, with the rows first
+_HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+class ModelFailed(PasError):
+    """The model raised on a batch."""
+
+
+def each(inputs: Inputs, change: Callable[[torch.Tensor], torch.Tensor]) -> Inputs:
+    if isinstance(inputs, Mapping):
+        return {name: each(value, change) for name, value in inputs.items()}
+    if isinstance(inputs, tuple | list):
+        return tuple(each(value, change) for value in inputs)
+    return change(torch.as_tensor(inputs))
+
+
+class Runner:
+    def __init__(self, loaded: Loaded, device: str, precision: str) -> None:
+        self.loaded, self.device, self.on_gpu = loaded, device, device.startswith("cuda")
+        self._half_type = _HALF_TYPES.get(precision)
+        self._most_rows = loaded.most_rows
+        self._fixed_rows = loaded.slots[0].shape[0] if loaded.slots else None
+
+    def stage(self, inputs: Inputs) -> Inputs:
+        """Page-locked memory lets the copy to the card run while the model does."""
+        return each(inputs, torch.Tensor.pin_memory if self.on_gpu else lambda tensor: tensor)
+
+    def __call__(self, inputs: Inputs, rows: int) -> Array:
+        """The outputs, as (rows, width)."""
+        outputs, start = [], 0
+        while start < rows:
+            size = min(rows - start, self._most_rows or rows)
+            part = inputs if size == rows else each(inputs, lambda tensor, at=start, n=size: tensor[at : at + n])  # type: ignore[misc]
+            if (output := self._attempt(part, size)) is not None:
+                outputs.append(output)
+                start += size
+            elif size == 1 or self._fixed_rows:
+                raise PasError(
+                    f"The model runs out of memory on {self.device} with its smallest batch. "
+                    "Use a larger device, or fewer tasks on each."
+                )
+            else:
+                self._most_rows = size // 2
+                log.warning("Out of memory on %s with %d rows; going on with %d.", self.device, size, size // 2)
+                torch.cuda.empty_cache()
+        return outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
+
+    def _attempt(self, inputs: Inputs, rows: int) -> Array | None:
+        """None when memory ran out. Returning first frees the tensors that the traceback holds."""
+        try:
+            try:
+                return self._forward(inputs, rows, self._fixed_rows or rows)
+            except Exception:
+                if rows > 1 or self._fixed_rows:
+                    raise
+                # squeeze() and exported guards often assume more than one row.
+                return self._forward(inputs, rows, 2)
+        except PasError:
+            raise
+        except Exception as error:
+            if isinstance(error, torch.cuda.OutOfMemoryError) or "CUDA out of memory" in str(error):
+                return None
+            if "CUDA error" in str(error) or isinstance(error, OSError | MemoryError):
+                raise  # a fault of the machine, not of the user
+            shapes: list[str] = []
+            each(inputs, lambda tensor: shapes.append(f"{tensor.dtype} {list(tensor.shape)}") or tensor)  # type: ignore[func-returns-value]
+            cause = first_line(Exception(str(error).rpartition("RuntimeError: ")[2]))
+            raise ModelFailed(
+                f"The model failed on input {', '.join(shapes)} ({type(error).__name__}: {cause}). Check --features."
+            ) from error
+
+    def _forward(self, inputs: Inputs, rows: int, padded: int) -> Array:
+        if padded > rows:
+            inputs = each(inputs, lambda tensor: tensor[torch.arange(padded).clamp(max=rows - 1)])
+        if self.on_gpu:
+            inputs = each(inputs, lambda tensor: tensor.to(self.device, non_blocking=True))
+        halved = torch.autocast(self.device.partition(":")[0], self._half_type) if self._half_type else nullcontext()
+        with torch.inference_mode(), halved:
+            if isinstance(inputs, Mapping):
+                output = self.loaded.module(**inputs)
+            else:
+                output = self.loaded.module(*(inputs if isinstance(inputs, tuple) else (inputs,)))
+        tensor = _main_tensor(output)
+        if padded > 1 and (tensor.ndim == 0 or len(tensor) != padded):
+            raise PasError(
+                f"The model gave shape {list(tensor.shape)} for {padded} rows. It must give one row for each."
+            )
+        return np.asarray(tensor.cpu().double().numpy()).reshape(padded, -1)[:rows]
+
+
+def _main_tensor(output: Any) -> torch.Tensor:
+    if isinstance(output, Mapping):
+        output = [output["logits"]] if "logits" in output else list(output.values())
+    if isinstance(output, tuple | list) and len(output) == 1:
+        output = output[0]
+    if not isinstance(output, torch.Tensor):
+        raise PasError(
+            f"The model gave a {type(output).__name__}. It must give one tensor, or a dict with one named logits."
+        )
+    return output

@@ -1,0 +1,143 @@
+"""Running a model over a stream of Arrow batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from pas_spark.errors import PasError, Replan, first_line
+from pas_spark.notes import Notes
+from pas_spark.scoring import texts
+from pas_spark.scoring.chunk import Chunk, Feed
+from pas_spark.scoring.devices import Seat, choose_device
+from pas_spark.scoring.heads import to_predictions
+from pas_spark.scoring.images import feed_images
+from pas_spark.scoring.loading import load
+from pas_spark.scoring.prefetch import prefetched
+from pas_spark.scoring.runner import ModelFailed, Runner
+from pas_spark.scoring.spec import ModelOptions, ModelSource
+from pas_spark.scoring.tabular import feed_numbers
+from pas_spark.stats.moments import Array
+from pas_spark.tables.batches import rechunk
+from pas_spark.tables.keys import key_type
+from pas_spark.tables.source import Batches
+from pas_spark.tables.values import LARGEST
+
+MOST_OUTPUTS = 32
+# Rows in a model batch on a CPU and on a GPU, and in a chunk. A chunk is also the window for sorting by length.
+_SIZES = {"numbers": (1024, 16_384, 65_536), "raw": (256, 1024, 4096), "text": (64, 512, 4096), "image": (8, 64, 256)}
+_TOO_FEW_TO_BLAME_THE_MODEL = 100
+
+
+class Scorer:
+    def __init__(
+        self,
+        source: ModelSource,
+        options: ModelOptions,
+        features: dict[int, str],
+        types: list[pa.DataType],
+        seat: Seat,
+        notes: Notes,
+    ) -> None:
+        self._options, self._features, self._notes = options, features, notes
+        device = choose_device(options.device, torch.cuda.device_count() if torch.cuda.is_available() else 0, seat)
+        if device != "cpu":
+            torch.cuda.set_device(device)
+        self._loaded = load(source, device, seat)
+        self._runner = Runner(self._loaded, device, options.precision)
+        self._kind = self._feature_kind([key_type(kind) for kind in types])
+        on_cpu, on_gpu, chunk_rows = _SIZES[self._kind]
+        self._batch_size = options.batch_size or (on_gpu if self._runner.on_gpu else on_cpu)
+        self._chunk_rows = -(-chunk_rows // self._batch_size) * self._batch_size
+        notes.add("model", self._loaded.fingerprint)
+        notes.add("device", device, list(seat.gpus))
+
+    def _feature_kind(self, types: list[pa.DataType]) -> str:
+        loaded, kind = self._loaded, self._options.feature_kind
+        all_text = all(map(pa.types.is_string, types))
+        if kind == "auto" and (loaded.image_processor or pa.binary() in types):
+            kind = "image"
+        if kind == "auto":
+            kind = "text" if loaded.tokenizer or (loaded.preprocess and all_text) else "numbers"
+        if kind in ("text", "raw") and not (loaded.preprocess or (loaded.tokenizer and kind == "text")):
+            raise PasError(f"feature_kind {kind} needs a factory that returns pas_spark.Model(module, preprocess).")
+        if (kind == "text" and not all_text) or (kind == "image" and not (all_text or types == [pa.binary()])):
+            raise PasError(f"The model takes {kind}, but the features have type {', '.join(map(str, types))}.")
+        return kind
+
+    def __call__(self, batches: Batches) -> Iterator[tuple[pa.RecordBatch, Array]]:
+        """Each chunk of rows with its (rows, k) predictions. A row that the model cannot score is noted, and NaN."""
+        steps = self._steps(batches)
+        scored: list[tuple[Array, Array]] = []
+        for chunk, rows, inputs in prefetched(steps) if self._runner.on_gpu else steps:
+            if rows is None:
+                yield chunk.batch, self._finish(chunk, scored)
+                scored = []
+                continue
+            try:
+                scored.append((rows, self._runner(inputs, len(rows))))
+            except ModelFailed as error:
+                # In a few rows the commonest length may be the wrong one. The driver compares all tasks.
+                if not chunk.shapes or chunk.batch.num_rows >= _TOO_FEW_TO_BLAME_THE_MODEL:
+                    raise
+                self._notes.add("refused", chunk.shapes, str(error))
+
+    def _steps(self, batches: Batches) -> Iterator[tuple[Chunk, Array | None, Any]]:
+        for batch in rechunk(batches, self._chunk_rows):
+            chunk = Chunk(batch, self._features, self._notes)
+            try:
+                for rows, inputs in self._feed(chunk):
+                    yield chunk, rows, self._runner.stage(inputs)
+            except (PasError, OSError, MemoryError):
+                raise
+            except Exception as error:
+                raise PasError(
+                    f"Preparing the features as {self._kind} failed ({type(error).__name__}: {first_line(error)}). "
+                    "Check --features and --feature-kind."
+                ) from error
+            yield chunk, None, None
+
+    def _feed(self, chunk: Chunk) -> Feed:
+        arguments = (chunk, self._loaded, self._options, self._batch_size)
+        if self._kind == "numbers":
+            yield from feed_numbers(*arguments)
+        elif self._kind == "image":
+            yield from feed_images(*arguments)
+        elif self._kind == "text":
+            yield from texts.feed_texts(*arguments, texts.GPU_TOKENS if self._runner.on_gpu else texts.CPU_TOKENS)
+        else:
+            assert self._loaded.preprocess
+            valid, arrays = chunk.valid_rows(), chunk.arrays()
+            for start in range(0, len(valid), self._batch_size):
+                rows = valid[start : start + self._batch_size]
+                yield rows, self._loaded.preprocess(*(array.take(rows) for array in arrays))
+
+    def _finish(self, chunk: Chunk, scored: list[tuple[Array, Array]]) -> Array:
+        expected = self._options.output_count or 1
+        predictions = np.full((chunk.batch.num_rows, expected), np.nan)
+        if not scored:
+            return predictions
+        if len(widths := {outputs.shape[1] for _, outputs in scored}) > 1:
+            raise PasError(f"The model gives {min(widths)} values a row in one batch and {max(widths)} in another.")
+        rows, outputs = (np.concatenate(parts) for parts in zip(*scored, strict=True))
+        values = to_predictions(outputs, self._options, self._loaded.class_names, self._notes)
+        if (found := values.shape[1]) != expected:
+            if self._options.output_count or found > MOST_OUTPUTS:
+                raise PasError(
+                    f"The model gives {found} values a row, not {expected}. If they are class scores, pass "
+                    f"--output-mode. Up to {MOST_OUTPUTS} can each be a prediction, with --output-count."
+                )
+            raise Replan(
+                f"the model gives {found} values a row (--output-count {found} saves this step)", output_count=found
+            )
+        if chunk.shapes:
+            self._notes.add("shapes", chunk.shapes, count=len(rows))
+        predictions[rows] = values
+        unusable = np.asarray(~(np.abs(predictions) <= LARGEST).all(axis=1))
+        chunk.reject("the model's output is not finite", unusable)
+        predictions[unusable] = np.nan
+        return predictions

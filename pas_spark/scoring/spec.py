@@ -1,0 +1,135 @@
+"""What the driver knows about a model. It imports torch only when given a torch object."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from pas_spark.errors import PasError, first_line
+from pas_spark.tables import paths
+
+# A file up to this size travels with the tasks, so executors need no copy of their own.
+SHIPPED_BYTES = 32 << 20
+HUB_PREFIX = "hf:"
+_FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
+_MODEL_SUFFIXES = (
+    ".pt2",
+    ".pt",
+    ".pth",
+    ".ts",
+    ".jit",
+    ".torchscript",
+    ".bin",
+    ".zip",
+    ".onnx",
+    ".pkl",
+    ".safetensors",
+)
+
+
+@dataclass(frozen=True)
+class Model:
+    """What a factory returns to bring its own preprocessing.
+
+    `preprocess` gets one model batch: a list of strings for each text column, a list of RGB images, or a tensor
+    of numbers; with `feature_kind="raw"`, an Arrow array for each column. It returns the module's input: a
+    tensor, or a tuple or dict of tensors, with one row for each item.
+    """
+
+    module: Callable[..., Any]
+    preprocess: Callable[..., Any] | None = None
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    kind: str  # file, factory, object or huggingface
+    name: str
+    digest: str  # of the content; a new value for every run where only loading can tell the content
+    content: Any = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    feature_kind: str = "auto"
+    output_mode: str | None = None
+    output_count: int | None = None
+    class_values: tuple[float, ...] | None = None
+    classes: tuple[str, ...] | None = None
+    softmax: bool = True
+    max_length: int | None = None
+    image_size: int = 224
+    batch_size: int | None = None
+    device: str = "auto"
+    precision: str = "fp32"
+    shapes: tuple[tuple[int, ...], ...] | None = None  # of each array feature, once the rows have shown it
+
+    def meaning(self) -> str:
+        """The options that change what is predicted, as opposed to how fast."""
+        mode = self.output_mode or "raw"
+        return repr((mode, self.class_values, self.classes, self.softmax, self.max_length, self.image_size))
+
+
+def find_model(model: Any, find_shipped: Callable[[str], str | None]) -> ModelSource:
+    if not isinstance(model, str | os.PathLike):
+        return _from_object(model)
+    name = os.fspath(model)
+    if name.startswith(HUB_PREFIX):
+        return ModelSource("huggingface", name.removeprefix(HUB_PREFIX), uuid.uuid4().hex)
+    local = paths.local_path(name)
+    if local is None:
+        return _from_file(name)
+    found = local if os.path.exists(local) else find_shipped(name)
+    if found and os.path.isdir(found):
+        if not os.path.exists(os.path.join(found, "config.json")):
+            raise PasError(f"The model {name} is a folder with no config.json. Give a Hugging Face folder or a file.")
+        return ModelSource("huggingface", found, _folder_digest(found))
+    if found:
+        return _from_file(found)
+    if _FACTORY.fullmatch(name):
+        return ModelSource("factory", name, uuid.uuid4().hex)
+    # A mistyped folder must not turn into a download of a stranger's model.
+    hub = "" if name.endswith(_MODEL_SUFFIXES) else f" For a model on the Hugging Face hub, write {HUB_PREFIX}{name}."
+    raise PasError(f"The model {name} does not exist. Give a .pt2 or TorchScript file, or package.module:factory.{hub}")
+
+
+def read_file(name: str) -> bytes:
+    try:
+        system, path = paths.filesystem(name)
+        with system.open_input_file(path) as stream:
+            return bytes(stream.read())
+    except (OSError, pa.ArrowException, paths.NeedsSpark) as error:
+        raise PasError(f"Cannot read {name}: {first_line(error)}") from error
+
+
+def _from_file(name: str) -> ModelSource:
+    content = read_file(name)
+    shipped = content if len(content) <= SHIPPED_BYTES else None
+    return ModelSource("file", name, hashlib.sha256(content).hexdigest(), shipped)
+
+
+def _folder_digest(folder: str) -> str:
+    files = [entry for entry in os.scandir(folder) if entry.is_file()]
+    stamps = sorted((entry.name, entry.stat().st_size, entry.stat().st_ctime_ns) for entry in files)
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
+
+
+def _from_object(model: Any) -> ModelSource:
+    name = getattr(model, "__name__", type(model).__name__)
+    if type(model).__module__.startswith(("torch.jit", "torch.export")):
+        import torch
+
+        # Neither kind can be pickled.
+        buffer = io.BytesIO()
+        (torch.jit.save if isinstance(model, torch.jit.ScriptModule) else torch.export.save)(model, buffer)
+        return ModelSource("file", name, hashlib.sha256(buffer.getvalue()).hexdigest(), buffer.getvalue())
+    if not (callable(model) or isinstance(model, Model)):
+        raise PasError(f"The model is a {name}. Give a torch module, a function that returns one, or a path.")
+    return ModelSource("object", name, uuid.uuid4().hex, model)

@@ -1,0 +1,69 @@
+"""Checks on the data, and what an estimate is worth beside the labels alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pas_spark.stats.intervals import Bounds, typical_label_variance
+from pas_spark.stats.moments import Array, Problems, ratio
+
+STATUSES = ("no_rows", "no_labels", "one_label", "no_unlabeled", "constant_predictions", "constant_labels", "ok")
+_FALSE_ALARM = 0.001  # for each of the three tests below
+_FEWEST_TO_SINGLE_OUT = 5
+
+
+def status_codes(problems: Problems) -> Array:
+    """For each problem, the position in STATUSES of the first that applies."""
+    varied = np.einsum("mii->m", problems.predictions.scatter) > 0
+    n, N = problems.n, problems.N
+    conditions = [n + N == 0, n == 0, n == 1, N == 0, ~varied, problems.label_min == problems.label_max]
+    return np.select(conditions, list(range(len(conditions))), len(conditions)).astype(np.int8)
+
+
+def classical_risk(problems: Problems, estimand: str, bounds: Bounds | None) -> float:
+    """The mean squared error of the label means, over the problems that have labels."""
+    n, N = problems.n, problems.N
+    typical = typical_label_variance(problems, bounds)
+    varied = (problems.label_max > problems.label_min).any()
+    variance = np.where((n > 1) & varied, problems.labeled.covariance[:, 0, 0], typical)
+    factor = {"process": 1.0, "unlabeled": 1 + ratio(n, N), "table": ratio(N, n + N)}[estimand]
+    return float(np.mean((ratio(variance, n) * factor)[n > 0]))
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Whether labelled and unlabelled rows have different predictions, as they should not if labels are random."""
+
+    score: Array  # each problem's difference in standard errors, for the prediction where it is largest
+    odd: Array  # problems that stand out by themselves
+    overall: float  # in standard errors: the labelled rows' predictions are higher by this much
+    scattered: float  # in standard errors: the differences are too large, whatever their signs
+    alarm: bool
+
+
+def population_shift(problems: Problems) -> Shift:
+    n, N = problems.n[:, None], problems.N[:, None]
+    variance = np.einsum("mii->mi", problems.predictions.covariance) * (ratio(1.0, n) + ratio(1.0, N))
+    tested = (n > 0) & (N > 0) & (variance > 0)
+    # One extreme row inflates its own side's variance, so the larger estimate guards against skewed predictions.
+    sides = ratio(np.einsum("mii->mi", problems.labeled.covariance)[:, 1:], n)
+    sides = sides + ratio(np.einsum("mii->mi", problems.unlabeled.covariance), N)
+    exact = ratio(-problems.gap, np.sqrt(variance)) * tested
+    guarded = ratio(-problems.gap, np.sqrt(np.maximum(variance, sides))) * tested
+    count = tested.sum(axis=0)
+
+    weights = np.sqrt(ratio(n * N.astype(float), n + N)) * tested
+    spread = np.maximum(np.sum(weights**2, axis=0), np.sum((weights * (exact - guarded)) ** 2, axis=0) * 9)
+    overall = ratio(np.sum(weights * exact, axis=0), np.sqrt(spread))
+    excess = (guarded**2 - 1) * tested
+    scattered = ratio(excess.sum(axis=0), np.sqrt(np.maximum(np.sum(excess**2, axis=0), 2 * count)))
+    score = np.take_along_axis(guarded, np.abs(guarded).argmax(axis=1)[:, None], axis=1)[:, 0]
+    enough = np.minimum(problems.n, problems.N) >= _FEWEST_TO_SINGLE_OUT
+    # Half as much again as the normal quantile allows for means of few skewed values.
+    allowance = 1 + 0.5 * np.sqrt(ratio(_FEWEST_TO_SINGLE_OUT, np.minimum(problems.n, problems.N)))
+    odd = enough & (np.abs(score) > -ndtri(_FALSE_ALARM / 2 / max(count.sum(), 1)) * allowance)
+    limit = -ndtri(_FALSE_ALARM / 2 / problems.k)
+    strongest = float(overall[np.abs(overall).argmax()])
+    alarm = bool(abs(strongest) > limit or scattered.max() > limit or odd.any())
+    return Shift(score, odd, strongest, float(scattered.max()), alarm)

@@ -1,0 +1,76 @@
+"""Hiding labels at random, to see how each method would have done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pas_spark.stats import methods
+from pas_spark.stats.fit import Question
+from pas_spark.stats.moments import Array, Problems
+
+
+@dataclass(frozen=True)
+class LabeledRows:
+    """Rows sorted by problem. Every problem has at least two."""
+
+    group: Array
+    label: Array
+    predictions: Sequence[Array]
+
+    def split(self, fraction: float, estimand: str, rng: np.random.Generator) -> tuple[Problems, Array]:
+        """A data set with ⌊fraction × rows⌋ labels in each problem, at least one, and the means to be estimated."""
+        group, rows = self.group, np.bincount(self.group)
+        start = (np.cumsum(rows) - rows)[group]
+        shown = np.arange(len(group)) - start < np.clip(np.floor(fraction * rows + 1e-9), 1, rows - 1)[group]
+        if estimand == "process":
+            # Drawing with replacement makes the table itself the process, so its mean is the truth.
+            chosen = start + rng.integers(rows[group])
+        else:
+            chosen = np.argsort(group + 0.5 * rng.random(len(group)))
+        label = self.label[chosen]
+        if estimand == "unlabeled":
+            truth = np.bincount(group[~shown], label[~shown]) / np.bincount(group[~shown])
+        else:
+            truth = np.bincount(group, self.label) / rows
+        visible = np.where(shown, label, np.nan)
+        return Problems.of_rows(group, visible, [f[chosen] for f in self.predictions], len(rows)), truth
+
+
+def score_methods(
+    rows: LabeledRows, names: Sequence[str], question: Question, fraction: float, splits: int, seed: int
+) -> list[dict[str, float | str]]:
+    rng = np.random.default_rng(seed)
+    figures = np.empty((splits, len(names), 4))
+    baseline = np.empty(splits)
+    for split in range(splits):
+        problems, truth = rows.split(fraction, question.estimand, rng)
+        classical = (problems.label_mean - truth) ** 2
+        baseline[split] = classical.mean()
+        for index, name in enumerate(names):
+            fit = methods.fit(name, problems, question)
+            error, width = (fit.estimate - truth) ** 2, np.mean(fit.upper - fit.lower)
+            slack = 1e-12 * np.abs(truth)  # a truth on a bound may be off it by rounding
+            covered = np.mean((fit.lower - slack <= truth) & (truth <= fit.upper + slack))
+            figures[split, index] = (
+                error.mean(),
+                np.mean(error < classical),
+                np.nan if np.isnan(width) else covered,
+                width,
+            )
+    standard_errors = figures[:, :, 0].std(axis=0, ddof=1) / np.sqrt(splits)
+    return [
+        {
+            "method": name,
+            "fraction": fraction,
+            "mse": mse,
+            "mse_se": standard_error,
+            "mse_ratio": mse / baseline.mean() if baseline.any() else np.nan,
+            "improved": improved,
+            "coverage": coverage,
+            "width": width,
+        }
+        for name, (mse, improved, coverage, width), standard_error in zip(
+            names, figures.mean(axis=0), standard_errors, strict=True
+        )
+    ]

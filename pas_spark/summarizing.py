@@ -1,0 +1,134 @@
+"""From any mix of rows and saved summaries to one Summary."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pas_spark import moment_columns, scans, summary_table
+from pas_spark.engines import local
+from pas_spark.engines.reducer import Partial
+from pas_spark.engines.work import Scan, too_many_problems
+from pas_spark.errors import PasError, listed
+from pas_spark.job import Job
+from pas_spark.logs import log
+from pas_spark.notes import Notes
+from pas_spark.summary import Summary
+from pas_spark.tables import keys, paths
+from pas_spark.tables.files import FileSource
+from pas_spark.tables.inputs import AnySource, is_location
+from pas_spark.tables.labels import LabelSheet
+from pas_spark.tables.names import find_column, folded
+
+
+def gather(job: Job) -> Summary:
+    settings = job.settings
+    settings.require("input")
+    summaries = [data for data in settings.input if isinstance(data, Summary)]
+    sources = [(data, scans.open_rows(job, data)) for data in settings.input if not isinstance(data, Summary)]
+    rows = [(data, source) for data, source in sources if not summary_table.is_summary(source)]
+    saved = [source for _, source in sources if summary_table.is_summary(source)]
+    if (settings.since or settings.until) and not saved:
+        raise PasError("since and until select saved summaries, and the input has none. Remove them.")
+    summaries += [s for source in saved for s in summary_table.load(source, settings.since, settings.until)]
+    if rows:
+        summaries.append(_summarize_rows(job, rows))
+    elif settings.labels or settings.unlabeled:
+        raise PasError("A summary has no items left to join labels or rows to. Give those when summarising.")
+    if not summaries:
+        raise PasError(f"{saved[0].name} has no summary with a run id from {settings.since} to {settings.until}.")
+    summary = Summary.merge(summaries)
+    asked = {
+        "by": (settings.by, summary.meaning.by),
+        "label": ([settings.label] if settings.label else [], [summary.meaning.label]),
+    }
+    if settings.model is None:
+        asked["prediction"] = (settings.prediction, summary.meaning.predictions)
+    for name, (given, held) in asked.items():
+        if given and list(map(folded, given)) != list(map(folded, held)):
+            raise PasError(f"The summary was made with {name} {listed(held)}, not {listed(given)}. Leave {name} out.")
+    if len(summary) > settings.max_problems:
+        raise too_many_problems(settings.max_problems)
+    return replace(summary, inputs=(*summary.inputs, *job.inputs))
+
+
+def require_columns(job: Job) -> None:
+    job.settings.require("by", "label")
+    if not job.settings.prediction and job.settings.model is None:
+        raise PasError("There is nothing to predict with. Give --prediction COLUMN, or --model with --features.")
+
+
+def check_distinct(inputs: list[tuple[Any, AnySource]]) -> None:
+    seen: set[object] = set()
+    for data, source in inputs:
+        if isinstance(source, FileSource):
+            places: set[object] = {
+                os.path.realpath(file.path) if file.system is None else file.path for file in source.files
+            }
+        else:
+            places = {paths.local_path(os.fspath(data)) or data if is_location(data) else id(data)}
+        if places & seen:
+            raise PasError(f"Rows of {source.name} are given twice, so they would count twice. Give each input once.")
+        seen |= places
+
+
+def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
+    require_columns(job)
+    sheet, settings = scans.read_sheet(job), job.settings
+    first_attempt = iter([[source for _, source in opened]])
+
+    def attempt() -> Summary:
+        sources = next(first_attempt, None) or [scans.open_rows(job, data) for data, _ in opened]
+        others = [scans.open_rows(job, data, labeled=False) for data in settings.unlabeled]
+        check_distinct(
+            list(zip([*(data for data, _ in opened), *settings.unlabeled], [*sources, *others], strict=True))
+        )
+        all_scans = [scans.scan_rows(job, source, sheet) for source in sources]
+        return _reduce(job, all_scans + [scans.scan_rows(job, source, None, labeled=False) for source in others], sheet)
+
+    return job.until_settled(attempt)
+
+
+def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summary:
+    settings, notes = job.settings, Notes()
+    log.info(
+        "Reading %s %s.",
+        ", ".join(scan.source.name for scan in all_scans),
+        "on Spark" if job.on_spark else "in this process",
+    )
+    if job.on_spark:
+        from pas_spark.engines import spark
+
+        partials = spark.reduce(job.session(), all_scans, settings.partitions, settings.max_problems, notes)
+    else:
+        partials = local.reduce(all_scans, settings.max_problems, notes)
+    warnings = scans.judge(job, notes, sum(int(problems.dropped.sum()) for _, problems in partials), sheet)
+    meaning = scans.meaning_of(all_scans[0], job, notes)
+    summary = Summary.of_partials(partials or [_empty(all_scans[0])], meaning, devices=scans.devices(notes))
+    if settings.unlabeled:
+        warnings += _two_table_warnings(summary, all_scans[len(all_scans) - len(settings.unlabeled) :])
+    return summary.with_warnings(*warnings)
+
+
+def _empty(scan: Scan) -> Partial:
+    k = scan.recipe.k
+    return scan.key_schema.empty_table(), moment_columns.from_columns(moment_columns.schema(k).empty_table(), k)
+
+
+def _two_table_warnings(summary: Summary, unlabeled: list[Scan]) -> list[str]:
+    n, N, label = summary.problems.n, summary.problems.N, summary.meaning.label
+    if n.any() and (n == 0).any() and not ((n > 0) & (N > 0)).any():
+        ours, theirs = (keys.describe_key(summary.keys, int(np.argmax(side))) for side in (n > 0, n == 0))
+        raise PasError(
+            f"The labelled and the unlabelled table share no key: one has {ours}, the other {theirs}. "
+            "Write the keys the same way in both."
+        )
+    return [
+        f"Column {label!r} of {scan.source.name} was ignored, as that table is given as unlabelled. If it holds the "
+        "labelled items too, they count twice: give it as the only input."
+        for scan in unlabeled
+        if find_column(label, scan.source.columns, scan.source.name)
+    ]

@@ -1,0 +1,194 @@
+"""The m-row summary that stands between the rows and the statistics."""
+
+from __future__ import annotations
+
+import hashlib
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pas_spark.errors import PasError
+from pas_spark.stats.moments import Array, Problems
+from pas_spark.tables import keys as key_columns
+from pas_spark.tables.names import folded
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# With fewer rows, two different days could have the same moments by chance.
+_FEWEST_ROWS_TO_RECOGNISE = 100
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What the numbers of a summary are about. Only summaries that agree on it can be added."""
+
+    by: tuple[str, ...]
+    label: str
+    predictions: tuple[str, ...]
+    covariates: tuple[str, ...] = ()
+    label_map: tuple[tuple[str, float], ...] = ()
+    model: str | None = None  # a digest of the weights, the features and the output mode
+
+    def check_matches(self, other: Meaning) -> None:
+        for what in ("by", "label", "predictions", "covariates", "label_map"):
+            ours, theirs = getattr(self, what), getattr(other, what)
+            if _folded(ours) != _folded(theirs):
+                raise PasError(
+                    f"The summaries have different columns: {what} is {ours} in one and {theirs} in another. "
+                    "Summarise both the same way."
+                )
+        if self.model != other.model:
+            raise PasError(
+                "The summaries come from different models, or from one model with different features or output "
+                "settings. Summarise the earlier rows again with the new model, or leave them out."
+            )
+
+
+def _folded(value: Any) -> Any:
+    return (
+        tuple(map(_folded, value)) if isinstance(value, tuple) else folded(value) if isinstance(value, str) else value
+    )
+
+
+@dataclass(frozen=True)
+class Part:
+    """One pass over rows."""
+
+    id: str
+    digest: str | None
+    run_id: str | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """Per problem, the counts, means and centred second moments of the labelled and the unlabelled rows.
+
+    `a + b` is exactly the summary of both sets of rows.
+    """
+
+    keys: pa.Table  # distinct and sorted
+    covariates: dict[str, pa.Array]
+    problems: Problems
+    meaning: Meaning
+    parts: tuple[Part, ...]
+    warnings: tuple[str, ...] = ()
+    devices: tuple[dict[str, Any], ...] = ()
+    inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
+
+    @classmethod
+    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], meaning: Meaning, **rest: Any) -> Summary:
+        """Each table holds the keys and then the covariates, and may repeat a problem."""
+        keys, covariates, problems = _combine(partials, meaning)
+        return cls(keys, covariates, problems, meaning, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
+
+    @classmethod
+    def merge(cls, summaries: Sequence[Summary]) -> Summary:
+        if len(summaries) == 1:
+            return summaries[0]
+        parts = tuple(part for summary in summaries for part in summary.parts)
+        marks = [mark for part in parts for mark in (part.id, part.digest) if mark]
+        if len(set(marks)) < len(marks):
+            raise PasError("The same summary is given twice, so its rows would count twice. Give each one once.")
+        # An empty summary says nothing of its model's weights or outputs.
+        filled = [summary for summary in summaries if len(summary)] or summaries[:1]
+        for summary in filled[1:]:
+            filled[0].meaning.check_matches(summary.meaning)
+        return cls(
+            *_combine([(summary.descriptors(), summary.problems) for summary in filled], filled[0].meaning),
+            filled[0].meaning,
+            parts,
+            tuple(dict.fromkeys(warning for summary in summaries for warning in summary.warnings)),
+            tuple(device for summary in summaries for device in summary.devices),
+            tuple(place for summary in summaries for place in summary.inputs),
+        )
+
+    def __add__(self, other: Summary) -> Summary:
+        return Summary.merge([self, other]) if isinstance(other, Summary) else NotImplemented
+
+    def __radd__(self, other: int) -> Summary:
+        return self if other == 0 else NotImplemented  # for sum()
+
+    def __len__(self) -> int:
+        return len(self.problems)
+
+    def __repr__(self) -> str:
+        counts = f"{self.problems.n.sum():,} labelled and {self.problems.N.sum():,} unlabelled rows"
+        return f"<Summary of {len(self):,} problems by {', '.join(self.meaning.by)}: {counts}>"
+
+    def descriptors(self) -> pa.Table:
+        columns = [*self.keys.columns, *self.covariates.values()]
+        return pa.table(columns, names=[*self.meaning.by, *self.meaning.covariates])
+
+    def with_warnings(self, *warnings: str) -> Summary:
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def to_arrow(self) -> pa.Table:
+        """The table that `write` saves."""
+        from pas_spark.summary_table import to_table
+
+        return to_table(self)
+
+    def to_pandas(self) -> pd.DataFrame:
+        from pas_spark.tabular import exact_pandas
+
+        return exact_pandas(self.to_arrow(), len(self.meaning.by))
+
+    def write(
+        self, output: Any, *, run_id: str | None = None, overwrite: bool = False, output_format: str | None = None
+    ) -> None:
+        """Save to a Parquet folder, a Delta table or `table:name`. `pas_spark.load_summary` opens it."""
+        from pas_spark.outputs.destination import Destination
+        from pas_spark.summary_table import save
+
+        save(self, Destination.of(output, "summary", output_format, run_id, overwrite), {})
+
+
+def _combine(
+    partials: Sequence[tuple[pa.Table, Problems]], meaning: Meaning
+) -> tuple[pa.Table, dict[str, pa.Array], Problems]:
+    names, width = [*meaning.by, *meaning.covariates], len(meaning.by)
+    both = key_columns.concat_keys([table.rename_columns(names) for table, _ in partials])
+    group, keys = key_columns.group_rows(both.select(range(width)))
+    order = key_columns.sort_order(keys)
+    rank = np.empty_like(order, dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    group, keys = rank[group], keys.take(order)
+    problems = partials[0][1] if len(partials) == 1 else Problems.concat([problems for _, problems in partials])
+    problems = problems.take(np.argsort(group)) if len(group) == len(order) else problems.merge(group, len(order))
+    covariates = {
+        name: _one_each(key_columns.as_array(both.column(width + index)), group, keys, name)
+        for index, name in enumerate(meaning.covariates)
+    }
+    return keys, covariates, problems
+
+
+def _one_each(values: pa.Array, group: Array, keys: pa.Table, name: str) -> pa.Array:
+    """Each problem's value of a covariate, which some of its rows may leave empty."""
+    given = np.flatnonzero(~values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False))
+    chosen = np.full(keys.num_rows, -1)
+    chosen[group[given]] = given
+    kept = values.take(pa.array(chosen, mask=chosen < 0))
+    differs = np.flatnonzero(pc.not_equal(values.take(given), kept.take(group[given])).to_numpy(zero_copy_only=False))
+    if len(differs):
+        row = given[differs[0]]
+        raise PasError(
+            f"Covariate {name!r} is both {values[row].as_py()!r} and {kept[group[row]].as_py()!r} in the problem "
+            f"{key_columns.describe_key(keys, group[row])}. A covariate must be constant within each problem."
+        )
+    return kept
+
+
+def _digest(problems: Problems) -> str | None:
+    """The same for the same rows, whatever their order or engine."""
+    variances = [np.einsum("mii->i", side.scatter) for side in (problems.labeled, problems.unlabeled)]
+    if (problems.n + problems.N).sum() < _FEWEST_ROWS_TO_RECOGNISE or not variances[1].any():
+        return None
+    totals = [side.count @ side.mean for side in (problems.labeled, problems.unlabeled)]
+    rounded = [f"{value:.9g}" for value in np.concatenate([*variances, *totals])]
+    return hashlib.sha256(problems.n.tobytes() + problems.N.tobytes() + repr(rounded).encode()).hexdigest()

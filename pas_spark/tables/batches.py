@@ -1,0 +1,45 @@
+"""Reshaping streams of Arrow batches."""
+
+import pyarrow as pa
+
+from pas_spark.tables.source import Batches, Piece
+
+_MOST_BYTES = 32 << 20
+
+
+def rechunk(batches: Batches, rows: int) -> Batches:
+    """Batches of `rows` rows, or fewer when they grow large or the next comes from another file."""
+    pending: list[pa.RecordBatch] = []
+    held = size = 0
+    for batch in batches:
+        if pending and not batch.schema.equals(pending[0].schema, check_metadata=True):
+            yield _joined(pending)
+            pending, held, size = [], 0, 0
+        while batch.num_rows:
+            pending.append(batch.slice(0, rows - held))
+            batch = batch.slice(pending[-1].num_rows)
+            held, size = held + pending[-1].num_rows, size + pending[-1].nbytes
+            if held == rows or size >= _MOST_BYTES:
+                yield _joined(pending)
+                pending, held, size = [], 0, 0
+    if pending:
+        yield _joined(pending)
+
+
+def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    return batches[0] if len(batches) == 1 else pa.Table.from_batches(batches).combine_chunks().to_batches()[0]
+
+
+def stripe(piece: Piece, index: int, stripes: int) -> Batches:
+    """One of several equal shares of a piece that cannot be entered in the middle. Each reads all of it."""
+    for number, batch in enumerate(piece()):
+        share = (index + number) % stripes
+        start, stop = batch.num_rows * share // stripes, batch.num_rows * (share + 1) // stripes
+        yield batch.slice(start, stop - start)
+
+
+def first_rows(batches: Batches, rows: int) -> Batches:
+    for batch in batches:
+        yield batch.slice(0, rows)
+        if (rows := rows - batch.num_rows) <= 0:
+            return

@@ -1,0 +1,162 @@
+"""Spark DataFrames to and from Arrow, exactly, with calls that Spark 3.5 and Spark Connect both have."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from pas_spark.errors import PasError, first_line
+from pas_spark.tables.keys import as_array, key_type
+from pas_spark.tables.source import Batches
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column, DataFrame, SparkSession
+    from pyspark.sql.types import StructType
+
+_SHIPPED_BYTES = 8 << 20
+_WIDER = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64(), pa.uint64(): pa.decimal128(20, 0)}
+
+
+def is_frame(data: object) -> bool:
+    return hasattr(type(data), "mapInArrow")
+
+
+def quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def spark_type(kind: pa.DataType) -> pa.DataType:
+    """The nearest type that Spark has."""
+    kind = key_type(kind)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz and "UTC")
+    if pa.types.is_duration(kind):
+        return pa.duration("us")
+    if pa.types.is_time(kind):
+        return pa.string()
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.list_(spark_type(kind.value_type))
+    return pa.date32() if pa.types.is_date(kind) else _WIDER.get(kind, kind)
+
+
+def for_spark(table: pa.Table) -> pa.Table:
+    columns = []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        try:
+            columns.append(column.cast(spark_type(column.type)))
+        except pa.ArrowException as error:
+            raise PasError(f"Spark cannot hold column {name!r} exactly ({first_line(error)}). Make it text.") from error
+    return pa.table(columns, names=table.column_names)
+
+
+def for_parquet(table: pa.Table) -> pa.Table:
+    """Spark cannot open a Parquet file with nanosecond times, which is what pandas has. Most need only microseconds."""
+    for index, field in enumerate(table.schema):
+        if pa.types.is_timestamp(field.type) and field.type.unit == "ns":
+            with suppress(pa.ArrowInvalid):
+                table = table.set_column(index, field.name, table[index].cast(pa.timestamp("us", field.type.tz)))
+    return table
+
+
+def from_spark(column: pa.ChunkedArray, kind: pa.DataType) -> pa.Array:
+    """Undo `for_spark`. A time of day stays text."""
+    return as_array(column if pa.types.is_time(kind) else column.cast(key_type(kind)))
+
+
+def spark_schema(schema: pa.Schema) -> StructType:
+    from pyspark.sql.pandas.types import from_arrow_type
+    from pyspark.sql.types import StructField, StructType
+
+    try:
+        return StructType([StructField(field.name, from_arrow_type(spark_type(field.type), True)) for field in schema])
+    except TypeError as error:
+        raise PasError(f"Spark has no such column type ({first_line(error)}). Cast that column to text.") from error
+
+
+def _pack(batch: pa.RecordBatch) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return bytes(sink.getvalue())
+
+
+def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """Spark 3.5 cannot take an Arrow table, and pandas would change keys, so batches travel as bytes."""
+
+    def unpack(batches: Batches) -> Batches:
+        for batch in batches:
+            for packed in batch.column(0):
+                yield from pa.ipc.open_stream(packed.as_buffer())
+
+    positional = for_spark(table).rename_columns([f"c{index}" for index in range(table.num_columns)])
+    schema = spark_schema(positional.schema)
+    if not table.num_rows:
+        return spark.createDataFrame([], schema).toDF(*table.column_names)
+    rows = max(1, _SHIPPED_BYTES * table.num_rows // max(table.nbytes, 1))
+    packed = [(bytearray(_pack(batch)),) for batch in positional.combine_chunks().to_batches(rows)]
+    frame = spark.createDataFrame(packed, "packed binary").coalesce(len(packed))
+    return frame.mapInArrow(unpack, schema).toDF(*table.column_names)
+
+
+def to_table(frame: DataFrame) -> pa.Table:
+    def pack(batches: Batches) -> Batches:
+        for batch in batches:
+            yield pa.record_batch([pa.array([_pack(batch)])], names=["packed"])
+
+    source = FrameSource(frame, "the DataFrame")
+    positional = frame.toDF(*[f"c{index}" for index in range(len(source.columns))])
+    schema = pa.schema(zip(positional.columns, source.types(source.columns), strict=True))
+    if hasattr(type(frame), "toArrow"):
+        tables = [positional.toArrow()]
+    else:
+        rows = positional.mapInArrow(pack, "packed binary").collect()
+        tables = [pa.ipc.open_stream(pa.py_buffer(row[0])).read_all() for row in rows]
+    return pa.concat_tables([t.cast(schema) for t in tables] or [schema.empty_table()]).rename_columns(source.columns)
+
+
+class FrameSource:
+    """Rows that Spark itself reads."""
+
+    def __init__(self, frame: DataFrame, name: str) -> None:
+        self.frame, self.name = frame, name
+        self.columns = list(frame.columns)
+
+    def types(self, columns: Sequence[str]) -> list[pa.DataType]:
+        return [self._arrow_type(name) for name in columns]
+
+    def input_files(self) -> list[str]:
+        try:
+            return list(self.frame.inputFiles())
+        except Exception:  # not every server tells
+            return []
+
+    def _spark_type(self, name: str) -> Any:
+        return self.frame.schema.fields[self.columns.index(name)].dataType
+
+    def _is_vector(self, name: str) -> bool:
+        return type(self._spark_type(name)).__name__ == "VectorUDT"
+
+    def _arrow_type(self, name: str) -> pa.DataType:
+        from pyspark.sql.pandas.types import to_arrow_type
+
+        try:
+            return pa.list_(pa.float64()) if self._is_vector(name) else to_arrow_type(self._spark_type(name))
+        except TypeError as error:
+            kind = self._spark_type(name).simpleString()
+            raise PasError(f"Column {name!r} of {self.name} has type {kind}, which Arrow lacks. Cast it.") from error
+
+    def select(self, columns: Sequence[str]) -> DataFrame:
+        """The columns as c0, c1, …, by position: no name of the user's is ever parsed by Spark."""
+        positional = self.frame.toDF(*[f"s{index}" for index in range(len(self.columns))])
+        return positional.select([self._column(positional, name).alias(f"c{i}") for i, name in enumerate(columns)])
+
+    def _column(self, positional: DataFrame, name: str) -> Column:
+        column = positional[f"s{self.columns.index(name)}"]
+        if not self._is_vector(name):
+            return column
+        from pyspark.ml.functions import vector_to_array
+
+        return vector_to_array(column)

@@ -1,0 +1,229 @@
+"""Opening whatever the user gave as data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from pas_spark.errors import PasError, first_line, listed, require
+from pas_spark.logs import log
+from pas_spark.tables import catalog, paths, text
+from pas_spark.tables.columnar import OrcLayout, ParquetLayout
+from pas_spark.tables.delimited import DelimitedLayout
+from pas_spark.tables.files import FileSource, Layout
+from pas_spark.tables.frames import FrameSource, is_frame, spark_schema, to_table
+from pas_spark.tables.jsonl import JsonLayout
+from pas_spark.tables.names import find_column
+from pas_spark.tables.paths import File, NeedsSpark
+from pas_spark.tables.session import qualified
+from pas_spark.tables.source import BATCH_ROWS, Batches, MemorySource, Reading, read_all
+from pas_spark.tables.spreadsheet import SheetLayout
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+AnySource = MemorySource | FileSource | FrameSource
+
+_INSPECT: dict[str, Callable[[File, Reading], Layout]] = {
+    "parquet": lambda file, _: ParquetLayout.inspect(file),
+    "orc": lambda file, _: OrcLayout.inspect(file),
+    "csv": DelimitedLayout.inspect,
+    "jsonl": JsonLayout.inspect,
+    "xlsx": SheetLayout.inspect,
+}
+
+
+def is_location(data: object) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def open_source(data: Any, reading: Reading, spark: SparkSession | None) -> AnySource:
+    """`spark` is None for the local engine."""
+    if is_frame(data):
+        return FrameSource(data, "the DataFrame")
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return MemorySource(data if isinstance(data, pa.Table) else pa.Table.from_batches([data]), "the table")
+    if hasattr(data, "iloc") and hasattr(data, "columns"):
+        return MemorySource(data, "the DataFrame")
+    if not is_location(data):
+        raise PasError(
+            f"Cannot read a {type(data).__name__}. "
+            "Give a Spark or pandas DataFrame, an Arrow table, a path or a Summary."
+        )
+    location = os.fspath(data)
+    if catalog.is_table(location):
+        if spark is None:
+            raise PasError(f"{location} is a catalog table, which only Spark can read. Use --engine spark.")
+        with spark_errors(f"Cannot read {location}"):
+            return FrameSource(spark.table(catalog.sql_name(location)), location)
+    location = qualified(location, spark)
+    try:
+        return _open_path(location, reading, spark)
+    except NeedsSpark as reason:
+        if spark is None:
+            raise PasError(f"Only Spark can read {location}: {reason}. Use --engine spark.") from reason
+        return through_spark(location, reading, spark, str(reason))
+
+
+def driver_batches(source: AnySource, columns: list[str]) -> Batches:
+    """The rows of a small input, in this process."""
+    if isinstance(source, FrameSource):
+        yield from to_table(source.select(columns)).rename_columns(columns).to_batches(BATCH_ROWS)
+        return
+    if isinstance(source, FetchedSource):
+        source = FileSource(source.name, source.format, source.fetch(), source.layouts)
+    yield from read_all(source, columns)
+
+
+def driver_table(
+    source: AnySource, columns: list[str], narrow: Callable[[pa.Table], pa.Table] = lambda rows: rows
+) -> pa.Table:
+    schema = pa.schema(zip(columns, source.types(columns), strict=True))
+    tables = [narrow(pa.table(batch.columns, names=columns).cast(schema)) for batch in driver_batches(source, columns)]
+    return pa.concat_tables(tables or [schema.empty_table()])
+
+
+@contextmanager
+def spark_errors(context: str) -> Iterator[None]:
+    from pyspark.errors import PySparkException
+
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, PySparkException) and type(error).__name__ != "Py4JJavaError":
+            raise
+        if "pas_spark[" in str(error):
+            raise  # a task's own error, which the engine unwraps
+        cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
+        raise PasError(f"{context}: {cause}") from error
+
+
+def _open_path(path: str, reading: Reading, spark: SparkSession | None) -> AnySource:
+    files, hidden = paths.list_files(path)
+    if reading.format == "delta" or "_delta_log" in hidden:
+        # The folder also holds files that the table has deleted, so it must never be read as Parquet.
+        return _scan(path, "delta", spark) if spark else _open_delta(path)
+    if "_spark_metadata" in hidden:
+        raise NeedsSpark("a stream wrote it, and only its log says which files count")
+    kind = reading.format or _format(path, files)
+    if kind == "orc" and spark:
+        return _scan(path, kind, spark)
+    return FileSource(path, kind, files, _layouts(path, kind, files, reading))
+
+
+def _format(path: str, files: list[File]) -> str:
+    kinds = {paths.format_of(file.path) or _magic(file) for file in files}
+    if len(kinds) > 1 or None in kinds:
+        raise PasError(
+            f"Cannot tell the format of {path} from {listed(os.path.basename(file.path) for file in files)}. "
+            f"Name files of one kind, or pass --input-format ({', '.join(_INSPECT)} or delta)."
+        )
+    return str(kinds.pop()) if kinds else "parquet"
+
+
+def _magic(file: File) -> str | None:
+    with file.open() as stream:
+        head = stream.read(4)
+    return "parquet" if head == b"PAR1" else "orc" if head.startswith(b"ORC") else None
+
+
+def _layouts(path: str, kind: str, files: list[File], reading: Reading) -> list[Layout]:
+    def inspect(file: File) -> Layout:
+        try:
+            return _INSPECT[kind](file, reading)
+        except (OSError, pa.ArrowException) as error:
+            raise PasError(f"Cannot read {file.path} as {kind}: {first_line(error)}") from error
+
+    if not any(file.size for file in files):
+        raise PasError(f"{path} is empty: there are no rows to read.")
+    with ThreadPoolExecutor(1 if kind == "xlsx" else 8) as pool:
+        layouts = list(pool.map(inspect, files))
+    for index, file in enumerate(files if kind == "jsonl" else ()):
+        known = FileSource(path, kind, files, layouts).columns
+        if not (absent := [name for name in reading.wanted if find_column(name, known, path) is None]):
+            break
+        layouts[index] = JsonLayout.inspect(file, reading, absent)
+    return layouts
+
+
+def _open_delta(path: str) -> MemorySource:
+    deltalake = require("deltalake", "delta")
+    try:
+        return MemorySource(deltalake.DeltaTable(paths.local_path(path) or path).to_pyarrow_table(), path)
+    except deltalake.exceptions.DeltaError as error:
+        raise PasError(f"Cannot read the Delta table {path}: {first_line(error)}") from error
+
+
+def spark_path(path: str) -> str:
+    local = paths.local_path(path)
+    return path if local is None or path.startswith(("/Volumes/", "/Workspace/")) else f"file://{local}"
+
+
+def _scan(path: str, kind: str, spark: SparkSession) -> FrameSource:
+    from pyspark.sql.types import StructType
+
+    with spark_errors(f"Spark cannot read {path} as {kind}"):
+        if kind == "delta":
+            return FrameSource(spark.read.format(kind).load(spark_path(path)), path)
+        frame = spark.read.format(kind).option("mergeSchema", "true").load(spark_path(path))
+        # Left to itself, Spark would merge the partitions 007 and 7.
+        found = paths.partition_table([paths.unquote(uri) for uri in frame.inputFiles()], path)
+        if found:
+            exact = spark_schema(pa.schema([(name, values.type) for name, values in found.items()]))
+            fields = [exact[field.name] if field.name in found else field for field in frame.schema.fields]
+            frame = spark.read.format(kind).schema(StructType(fields)).load(spark_path(path))
+        return FrameSource(frame, path)
+
+
+class FetchedSource(FileSource):
+    """Text files that only Spark can open. It fetches each one whole, for the same reader to parse."""
+
+    contents: Any  # a DataFrame of path and content
+
+    def fetch(self) -> list[File]:
+        fetched = {row.path: bytes(row.content) for row in self.contents.collect()}
+        return [replace(file, content=fetched[file.path]) for file in self.files]
+
+
+def through_spark(path: str, reading: Reading, spark: SparkSession, reason: str) -> AnySource:
+    from pyspark.sql import functions as F
+
+    log.info("Spark reads %s itself, because %s.", path, reason)
+    with spark_errors(f"Cannot read {path}"):
+        if reading.format == "delta" or (reading.format is None and is_remote_delta(path, spark)):
+            return _scan(path, "delta", spark)
+        listing = spark.read.format("binaryFile").load(spark_path(path)).where("length > 0")
+        files = [File(row.path, row.length, content=b"") for row in listing.select("path", "length").collect()]
+        kind = reading.format or _format(path, files)
+        if kind in ("parquet", "orc"):
+            return _scan(path, kind, spark)
+        # A compressed file needs more than its head to give a head of text.
+        head = F.col("content") if kind == "xlsx" else F.substring("content", 1, 4 * text.HEAD_BYTES)
+        files, layouts = [], []
+        for row in listing.select("path", "length", head).toLocalIterator():
+            files.append(File(row.path, row.length))
+            layouts += _layouts(path, kind, [replace(files[-1], content=bytes(row[2]))], reading)
+        if not files:
+            raise PasError(f"{path} is empty: there are no rows to read.")
+    source = FetchedSource(path, kind, files, layouts)
+    source.contents = listing.select("path", "content")
+    return source
+
+
+def is_remote_delta(path: str, spark: SparkSession) -> bool:
+    return remote_exists(f"{spark_path(path).rstrip('/')}/_delta_log/*.json", spark)
+
+
+def remote_exists(path: str, spark: SparkSession) -> bool:
+    from pyspark.errors import AnalysisException
+
+    try:
+        return bool(spark.read.format("binaryFile").load(path).columns)
+    except AnalysisException as error:
+        return "PATH_NOT_FOUND" not in str(error)  # otherwise it is there, though not as plain files

@@ -1,0 +1,147 @@
+"""Problem keys, kept exactly. They stay in Arrow: NumPy and pandas turn a 64-bit id beside a null into a float."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pas_spark.errors import PasError, listed
+from pas_spark.stats.moments import Array
+from pas_spark.tables.values import is_text
+
+
+def key_type(kind: pa.DataType) -> pa.DataType:
+    """One Arrow type for each kind of value, whichever library produced it."""
+    if pa.types.is_dictionary(kind):
+        return key_type(kind.value_type)
+    if is_text(kind) or pa.types.is_null(kind):
+        return pa.string()
+    if pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind) or str(kind) == "binary_view":
+        return pa.binary()
+    return pa.float32() if pa.types.is_float16(kind) else kind
+
+
+def check_scalar(kind: pa.DataType, column: str, where: str) -> None:
+    if pa.types.is_nested(kind):
+        raise PasError(f"Column {column!r} of {where} has type {kind}, which cannot be a key. Use scalar columns.")
+
+
+def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.combine_chunks() if column.num_chunks else pa.array([], column.type)
+
+
+def as_key(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    array = as_array(column)
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    array = array.cast(key_type(array.type))
+    # Spark groups -0.0 with 0.0.
+    return pc.add(array, pa.scalar(0.0, array.type)) if pa.types.is_floating(array.type) else array
+
+
+def group_rows(keys: pa.Table) -> tuple[Array, pa.Table]:
+    """Each row's group number, and the distinct keys in that numbering. Null is a value like any other."""
+    group, distinct = np.zeros(keys.num_rows, dtype=np.intp), []
+    for index, column in enumerate(keys.columns):
+        encoded = as_array(column).dictionary_encode(null_encoding="encode")
+        codes, size = encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
+        if index == 0:
+            group, distinct = codes, [encoded.dictionary]
+            continue
+        both = pa.array(group * size + codes).dictionary_encode()
+        earlier, latest = np.divmod(both.dictionary.to_numpy(), max(size, 1))
+        group = both.indices.to_numpy().astype(np.intp)
+        distinct = [*(values.take(earlier) for values in distinct), encoded.dictionary.take(latest)]
+    return group, pa.table(distinct, names=keys.column_names)
+
+
+def sort_order(keys: pa.Table) -> Array:
+    positional = keys.rename_columns([f"c{index}" for index in range(keys.num_columns)])
+    for index, field in enumerate(positional.schema):
+        if pa.types.is_duration(field.type):
+            positional = positional.set_column(index, field.name, positional[index].cast(pa.int64()))
+        if is_text(field.type) and pc.all(pc.match_substring_regex(positional[index], "^[0-9]{1,18}$")).as_py():
+            # Numbers read from a text file go 1, 2, 10.
+            positional = positional.set_column(index, field.name, pc.utf8_lpad(positional[index], 18))
+    return np.asarray(pc.sort_indices(positional, [(name, "ascending") for name in positional.column_names]))
+
+
+def align(columns: Sequence[pa.Array], what: str) -> list[pa.Array]:
+    """Bring the same key from several tables to one type, or refuse where that could change which values match."""
+    columns = [as_key(column) for column in columns]
+    informative = [column for column in columns if column.null_count < len(column)] or columns[:1]
+    kinds = list(dict.fromkeys(column.type for column in informative))
+    target = _common_type(kinds)
+    cure = f"{what} has different types in different tables: {listed(map(str, kinds))}"
+    if target is None:
+        raise PasError(f"{cure}. Cast them to one type.")
+    aligned = []
+    for column in columns:
+        if column.null_count == len(column):
+            aligned.append(pa.nulls(len(column), target))
+            continue
+        try:
+            converted = column.cast(target)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise PasError(f"{cure}, and {error}. Cast them to one type.") from error
+        if is_text(column.type) and pa.types.is_integer(target):
+            changed = column.filter(pc.not_equal(converted.cast(pa.string()), column))
+            if len(changed):
+                raise PasError(f"{cure}, and {changed[0].as_py()!r} is not a plain number. Cast them to one type.")
+        aligned.append(as_key(converted))
+    return aligned
+
+
+def _common_type(kinds: list[pa.DataType]) -> pa.DataType | None:
+    typed = [kind for kind in kinds if not is_text(kind)]
+    if len(kinds) == 1:
+        return kinds[0]
+    if all(pa.types.is_timestamp(kind) for kind in typed):
+        zoned = {kind.tz is not None for kind in typed}
+        unit = "ns" if any(kind.unit == "ns" for kind in typed) else "us"
+        return pa.timestamp(unit, typed[0].tz) if len(zoned) == 1 else None
+    if len(typed) == 1:
+        wide = pa.types.is_signed_integer(typed[0])
+        return None if pa.types.is_floating(typed[0]) else pa.int64() if wide else typed[0]
+    if all(pa.types.is_integer(kind) for kind in typed):
+        return pa.uint64() if pa.uint64() in typed else pa.int64()
+    # pandas turns an integer column with a gap into floats. The cast back fails unless they are whole.
+    if any(map(pa.types.is_integer, typed)) and all(
+        kind == pa.float64() or pa.types.is_integer(kind) for kind in typed
+    ):
+        return pa.float64()
+    return None
+
+
+def concat_keys(tables: Sequence[pa.Table]) -> pa.Table:
+    names = tables[0].column_names
+    columns = [
+        pa.concat_arrays(align([table.column(index) for table in tables], f"Key {name!r}"))
+        for index, name in enumerate(names)
+    ]
+    return pa.table(columns, names=names)
+
+
+def lookalike_warnings(keys: pa.Table) -> list[str]:
+    warnings = []
+    for name, column in zip(keys.column_names, keys.columns, strict=True):
+        if not is_text(column.type):
+            continue
+        values = pc.unique(column).drop_null()
+        plain = pc.utf8_lower(pc.binary_join(pc.utf8_split_whitespace(pc.utf8_trim_whitespace(values)), " "))
+        counts = pc.value_counts(plain)
+        repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+        if len(repeated):
+            example = sorted(values.filter(pc.equal(plain, pc.min(repeated))).to_pylist())
+            warnings.append(
+                f"Key {name!r} has values that differ only by letter case or blanks, such as {listed(example)}. "
+                "They were kept as separate problems; tidy the column if they are one."
+            )
+    return warnings
+
+
+def describe_key(keys: pa.Table, row: int) -> str:
+    return ", ".join(f"{name}={keys.column(i)[row].as_py()!r}" for i, name in enumerate(keys.column_names))

@@ -1,0 +1,110 @@
+"""Finding or starting a Spark session. One that exists already is used as it is."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from pas_spark.errors import PasError, require
+from pas_spark.tables.paths import scheme
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+# Databricks mounts these on every node, whatever the default file system is.
+_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
+
+
+def default_engine() -> str:
+    return "spark" if find_spec("pyspark") else "local"
+
+
+def active_session() -> SparkSession | None:
+    if "pyspark" not in sys.modules:
+        return None
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.active()
+    except RuntimeError:
+        return None
+
+
+def launched_by_platform() -> bool:
+    """Whether spark-submit, Spark Connect or Databricks has already decided where Spark runs."""
+    return any(name in os.environ for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION"))
+
+
+def get_session(catalog: bool = False, quiet: bool = False) -> SparkSession:
+    """`catalog` asks for tables that outlive the process."""
+    builder = require("pyspark.sql", "spark").SparkSession.builder
+    if (active := active_session()) is not None:
+        return active
+    if not launched_by_platform():
+        if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
+            raise PasError(
+                "Spark needs Java 17 or 21, and none was found. Install it (apt install openjdk-17-jre-headless, "
+                "or brew install openjdk@17), or pass --engine local."
+            )
+        # Otherwise workers run whichever python3 is on the PATH, which may lack this package.
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        builder = builder.appName("pas_spark")
+        if quiet:
+            builder = builder.config("spark.log.level", "OFF").config("spark.ui.showConsoleProgress", "false")
+        if not _has_site_defaults():
+            builder = builder.config(map=_LAPTOP)
+    if catalog and not {"SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION"} & set(os.environ):
+        builder = builder.enableHiveSupport()
+    return builder.getOrCreate()
+
+
+_LAPTOP = {
+    "spark.ui.enabled": "false",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.memory": "2g",  # in local mode the driver is also the executor
+    "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
+}
+
+
+def _has_site_defaults() -> bool:
+    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", ""), "conf")
+    configured = os.path.isabs(folder) and os.path.exists(os.path.join(folder, "spark-defaults.conf"))
+    return configured or "--master" in os.environ.get("PYSPARK_SUBMIT_ARGS", "")
+
+
+def classic_context(spark: SparkSession) -> Any:
+    """The SparkContext, for conveniences only: Spark Connect has none."""
+    try:
+        return spark.sparkContext
+    except Exception:  # each Connect client raises its own class
+        return None
+
+
+def task_slots(spark: SparkSession) -> int:
+    context = classic_context(spark)
+    if context is None:
+        return 8  # Connect does not tell. The `partitions` setting overrides this.
+    return max(int(context.defaultParallelism) // int(context.getConf().get("spark.task.cpus", "1")), 1)
+
+
+def qualified(path: str, spark: SparkSession | None) -> str:
+    """On a cluster, Spark takes a bare path to be on HDFS or the like. The same place must be meant here."""
+    if spark is None or scheme(path) or path.startswith(_MOUNTS):
+        return path
+    context = classic_context(spark)
+    if context is not None and context.master.startswith("local") and "HADOOP_CONF_DIR" not in os.environ:
+        default = context.getConf().get("spark.hadoop.fs.defaultFS", "")
+    else:
+        try:
+            default = spark.sql("SET fs.defaultFS").collect()[0][1] or ""
+        except Exception:  # serverless hides its settings
+            default = ""
+    if scheme(default) in ("", "file"):
+        return path
+    if not path.startswith("/"):
+        raise PasError(f"This cluster's files are on {default}, so {path!r} is unclear. Give a full path or URI.")
+    return default.removesuffix("/") + path

@@ -1,0 +1,159 @@
+"""Excel workbooks, read on the driver as the text that a CSV export would hold."""
+
+from __future__ import annotations
+
+import re
+import warnings
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, time
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+
+from pas_spark.errors import PasError, did_you_mean, first_line, listed
+from pas_spark.tables import dialect, values
+from pas_spark.tables.names import folded
+from pas_spark.tables.paths import File
+from pas_spark.tables.source import BATCH_ROWS, Batches, Reading, tagged
+
+MOST_UNPACKED_BYTES = 100 << 20
+MOST_CELLS = 5_000_000
+_MOST_ROWS = 1 << 20  # Excel's own limit
+_UNCALCULATED = re.compile(
+    rb'<c r="([A-Z]+)(\d+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+_MERGED = re.compile(rb'<mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+
+
+@dataclass(frozen=True)
+class SheetLayout:
+    table: pa.Table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
+
+    @classmethod
+    def inspect(cls, file: File, reading: Reading) -> SheetLayout:
+        import openpyxl
+
+        try:
+            with zipfile.ZipFile(file.open()) as archive, warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+                if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
+                    raise _too_large(file)
+                book = openpyxl.load_workbook(file.open(), read_only=True, data_only=True)
+                sheet = _choose_sheet(book.worksheets, file, reading)
+                return cls(_to_table(_cells(sheet, file), archive.read(sheet._worksheet_path), file, reading))
+        except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, TypeError) as error:
+            raise PasError(
+                f"{file.path} is not a readable .xlsx workbook ({first_line(error)}). Save it again, with no password."
+            ) from error
+
+    def spans(self, file: File, size: int, split: bool) -> list[None]:
+        return [None]
+
+    def read(self, file: File, span: None, fields: Sequence[pa.Field]) -> Batches:
+        yield from self.table.select([field.name for field in fields]).to_batches(BATCH_ROWS)
+
+
+def _too_large(file: File) -> PasError:
+    return PasError(
+        f"{file.path} is over the limit for a workbook ({MOST_UNPACKED_BYTES >> 20} MB unpacked, "
+        f"{MOST_CELLS:,} cells). Save it as CSV, which has no limit."
+    )
+
+
+def _choose_sheet(sheets: list[Any], file: File, reading: Reading) -> Any:
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some writers record a wrong size, which would cut the table short
+    titles = [sheet.title for sheet in sheets]
+    if reading.sheet is not None:
+        if reading.sheet not in titles:
+            hint = did_you_mean(reading.sheet, titles)
+            raise PasError(f"{file.path} has no sheet {reading.sheet!r}.{hint} Its sheets are {listed(titles)}.")
+        return sheets[titles.index(reading.sheet)]
+    scores = []
+    for sheet in sheets:
+        rows = islice(sheet.iter_rows(values_only=True), dialect.HEADER_SEARCH_ROWS)
+        scores.append(max((dialect.header_score([_text(c) for c in row], reading)[0] for row in rows), default=-1))
+    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
+    if len(best) > 1 and max(scores) > 0:
+        raise PasError(f"{file.path} has these columns on sheets {listed(s.title for s in best)}. Pass --sheet.")
+    return best[0]
+
+
+def _cells(sheet: Any, file: File) -> list[list[Any]]:
+    rows: list[list[Any]] = []
+    count = 0
+    for row in sheet.iter_rows():
+        count += len(row)
+        if count > MOST_CELLS or len(rows) >= _MOST_ROWS:
+            raise _too_large(file)
+        rows.append([_shown(cell) for cell in row])
+    return rows
+
+
+def _shown(cell: Any) -> Any:
+    # A number formatted as 000 is how Excel keeps the id 007.
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))
+    return cell.value
+
+
+def _text(cell: Any, mark: str = values.POINT) -> str:
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell).replace(values.POINT, mark)
+    if isinstance(cell, datetime) and cell.time() == time():
+        return cell.date().isoformat()
+    return "" if cell is None else str(cell)
+
+
+def _to_table(rows: list[list[Any]], xml: bytes, file: File, reading: Reading) -> pa.Table:
+    from openpyxl.utils import column_index_from_string, range_boundaries
+
+    top = [[_text(cell) for cell in row] for row in rows[: dialect.HEADER_SEARCH_ROWS + (reading.header_row or 0)]]
+    start = dialect.find_header(top, reading)
+    if start is None:
+        raise PasError(f"{file.path} has no header row. It needs one that names the columns.")
+    header = [name.strip() for name in top[start]]
+    if len(header) * len(rows) > MOST_CELLS:
+        raise _too_large(file)
+    rows = [(row + [None] * len(header))[: len(header)] for row in rows]
+    wanted, numeric = ({folded(name) for name in names} for names in (reading.wanted, reading.numeric))
+    for match in _UNCALCULATED.finditer(xml):
+        column = column_index_from_string(match[1].decode()) - 1
+        if column < len(header) and folded(header[column]) in wanted and int(match[2]) > start + 1:
+            raise PasError(
+                f"Cell {match[1].decode()}{match[2].decode()} of {file.path}, in column {header[column]!r}, is a "
+                "formula with no saved value. Open the workbook in a spreadsheet program and save it."
+            )
+    for match in _MERGED.finditer(xml):
+        # A cell merged down a column shows its value on every row, but stores it in the first.
+        left, first, _, last = range_boundaries(match[1].decode())
+        for row in rows[first:last] if first > start + 1 and left <= len(header) else ():
+            row[left - 1] = rows[first - 1][left - 1]
+    body = [row for row in rows[start + 1 :] if not dialect.is_blank([_text(cell) for cell in row])]
+    typed = [[cell if isinstance(cell, str) else "" for cell in row] for row in body[:5000]]
+    marks = dialect.decimal_marks(header, typed, reading, values.LIKELY_POINT)
+    columns = []
+    for index, name in enumerate(header):
+        if folded(name) in wanted - numeric:
+            _check_digits([row[index] for row in body], name, file)
+        mark = marks.get(name, values.POINT)[-1]
+        columns.append(pa.array([_text(row[index], mark) or None for row in body], pa.string()))
+    return pa.table(columns, schema=pa.schema([tagged(n, pa.string(), decimal=marks.get(n, "")) for n in header]))
+
+
+def _check_digits(cells: list[Any], name: str, file: File) -> None:
+    for cell in cells:
+        if isinstance(cell, int | float) and abs(cell) >= 1e15:
+            raise PasError(
+                f"Column {name!r} of {file.path} holds {cell!r} as a number, and a spreadsheet keeps only 15 digits. "
+                "Format the column as text and enter the ids again."
+            )

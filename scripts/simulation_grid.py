@@ -1,0 +1,102 @@
+"""Compare `calibrated_pas` with the better of `pas` and `classical` over a grid of simulated settings."""
+
+import argparse
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr
+
+from pas_spark.stats import paper
+from pas_spark.stats.calibrated import calibrated_pas
+from pas_spark.stats.fit import Question
+from pas_spark.stats.moments import Array, Problems
+
+PROBLEMS = (3, 5, 10, 30, 200, 10_000)
+LABELS = ("2", "10", "200", "uneven")
+NOISES = ("normal", "heavy", "rare")
+MODELS = ("useless", "inverted", "perfect", "biased", "calibrated")
+MOST_ROWS = 1_500_000  # for one cell, unless a single draw needs more
+
+
+class Cell(NamedTuple):
+    problems: int
+    labels: str
+    noise: str
+    model: str
+
+
+def draw(cell: Cell, rng: np.random.Generator) -> tuple[Problems, Array]:
+    """One data set, and its true means. Each problem has 3n + 40 unlabelled rows."""
+    m = cell.problems
+    n = np.exp(rng.uniform(np.log(2), np.log(200), m)).astype(int) if cell.labels == "uneven" else int(cell.labels)
+    n = np.broadcast_to(n, m)
+    rows = 4 * n + 40
+    group = np.repeat(np.arange(m), rows)
+    position = np.arange(len(group)) - np.repeat(np.cumsum(rows) - rows, rows)
+
+    def noise(size: int) -> Array:
+        return rng.standard_t(3, size) / np.sqrt(3) if cell.noise == "heavy" else rng.standard_normal(size)
+
+    # The model sees part of what sets a problem's mean, and part of what sets a row's label.
+    seen, unseen = 0.4 * noise(m), 0.2 * noise(m)
+    signal = seen[group] + 0.8 * noise(len(group))
+    label, truth, best = signal + unseen[group] + 0.6 * noise(len(group)), seen + unseen, signal
+    if cell.noise == "rare":
+        label, truth, best = (label > 2).astype(float), ndtr(truth - 2), ndtr((signal - 2) / np.hypot(0.6, 0.2))
+    junk = rng.standard_normal(len(group))
+    prediction = {
+        "useless": expit(junk) if cell.noise == "rare" else junk,
+        "inverted": 1 - best,
+        "perfect": label,
+        "biased": 0.2 + 0.6 * best,
+        "calibrated": best,
+    }[cell.model]
+    return Problems.of_rows(group, np.where(position < n[group], label, np.nan), [prediction], m), truth
+
+
+def compare(cell: Cell, draws: int = 400, seed: int = 0) -> dict[str, object]:
+    rng = np.random.default_rng([seed, *b"".join(str(part).encode() for part in cell)])
+    size = cell.problems * (4 * int(cell.labels.replace("uneven", "43")) + 40)
+    errors, covered = [], []
+    for _ in range(int(np.clip(MOST_ROWS // size, 2, draws))):
+        problems, truth = draw(cell, rng)
+        question = Question(bounds=(0.0, 1.0) if cell.noise == "rare" else None)
+        fits = [method(problems, question) for method in (calibrated_pas, paper.pas, paper.classical)]
+        errors.append([np.mean((fit.estimate - truth) ** 2) for fit in fits])
+        covered.append(np.mean((fits[0].lower <= truth) & (truth <= fits[0].upper)))
+    ours, *others = np.array(errors).T
+    rival = min(others, key=np.mean)
+    ratio = ours.mean() / rival.mean()
+    standard_error = np.std(ours - ratio * rival, ddof=1) / np.sqrt(len(ours)) / rival.mean()
+    return {**cell._asdict(), "ratio": ratio, "se": standard_error, "coverage": np.mean(covered)}
+
+
+def cells(sizes: list[int]) -> Iterator[Cell]:
+    return (Cell(*parts) for parts in product(sizes, LABELS, NOISES, MODELS))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, nargs="+", default=PROBLEMS)
+    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    grid = list(cells(options.problems))
+    with ProcessPoolExecutor() as pool:
+        table = pd.DataFrame(pool.map(compare, grid, [options.draws] * len(grid), [options.seed] * len(grid)))
+    print("MSE of calibrated_pas over that of the better of pas and classical; coverage of its 90% intervals\n")
+    for by in ("problems", "model"):
+        summary = table.groupby(by).agg({"ratio": ["median", "max"], "coverage": ["median", "min"]})
+        print(summary.round(3), end="\n\n")
+    worse = table[table.ratio > 1].sort_values("ratio", ascending=False)
+    print(f"{len(worse)} of {len(table)} cells are worse, {(worse.ratio > 1.05).sum()} by more than 5%:")
+    print(worse.round(3).to_string(index=False))
+    print("\nLowest coverage:", table.nsmallest(8, "coverage").round(3).to_string(index=False), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

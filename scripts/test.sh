@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Build an environment, and run the quick tests. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+environment=$(scripts/env.sh test)
+PATH=$environment/bin:$PATH exec python -m pytest -q -m "not slow" "$@"
