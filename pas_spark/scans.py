@@ -90,17 +90,17 @@ def check_feature(kind: pa.DataType, column: str, where: str) -> None:
 
 
 def meaning_of(scan: Scan, job: Job, notes: Notes) -> Meaning:
-    recipe, width = scan.recipe, len(job.settings.by)
-    names = [recipe.columns[at] for at in recipe.keys]
-    predictions = [recipe.columns[at] for at in recipe.predictions]
+    """Columns go by the names in the settings, so that a header in another case gives the same output."""
+    recipe, settings = scan.recipe, job.settings
+    predictions = list(settings.prediction)
     outputs = recipe.k - len(predictions)
     predictions += ["model"] if outputs == 1 else [f"model_{index + 1}" for index in range(outputs)]
     label_map = tuple(sorted((folded(name), number) for name, number in recipe.label_map.items()))
     return Meaning(
-        tuple(names[:width]),
-        job.settings.label or "",
+        tuple(settings.by),
+        settings.label or "",
         tuple(predictions),
-        tuple(names[width:]),
+        tuple(settings.covariates),
         label_map,
         model_digest(recipe, notes),
     )

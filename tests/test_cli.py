@@ -29,7 +29,7 @@ def test_standard_output_holds_only_the_csv(capsys):
 @pytest.mark.parametrize(
     ("command", "shown"),
     [
-        (["estimate"], "p0000"),
+        (["estimate"], "ci_lower"),
         (["backtest", "--splits", "2", "--fraction", "0.5"], "least squared error"),
         (["plan", "--budget", "9"], "Label 9 more rows"),
     ],

@@ -44,6 +44,8 @@ class Task:
                 yield from self._conform(for_spark(table))
         except (PasError, Replan) as error:
             raise RuntimeError(f"{error} {_marked(error)}") from None
+        for _ in batches:
+            continue  # Spark ends a worker that leaves input unread, and the loaded model with it
         if notes.counts and "note" in self.schema.names:
             yield from self._conform(pa.table({"note": list(notes.counts), "note_count": list(notes.counts.values())}))
 

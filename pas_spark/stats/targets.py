@@ -61,7 +61,9 @@ def _candidates(as_is: Array) -> Iterator[Candidate]:
     if covariates:
         extras.append((", with covariates", covariates, 1.0))
     if 1 < len(covariates) <= _MOST_SINGLE_COVARIATES:
-        extras += [(f", with covariate column {i + 1}", [column], 1 / len(covariates)) for i, column in enumerate(covariates)]
+        extras += [
+            (f", with covariate column {i + 1}", [column], 1 / len(covariates)) for i, column in enumerate(covariates)
+        ]
     subsets = [("the prediction", [0], 1.0)]
     if k > 1:
         subsets = [*((f"prediction {i + 1}", [i], 1 / k) for i in range(k)), ("all predictions", list(range(k)), 1.0)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -142,8 +143,10 @@ class FrameSource:
     def _arrow_type(self, name: str) -> pa.DataType:
         from pyspark.sql.pandas.types import to_arrow_type
 
+        # Newer versions must be told the zone that older ones assume.
+        zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
         try:
-            return pa.list_(pa.float64()) if self._is_vector(name) else to_arrow_type(self._spark_type(name))
+            return pa.list_(pa.float64()) if self._is_vector(name) else to_arrow_type(self._spark_type(name), **zone)
         except TypeError as error:
             kind = self._spark_type(name).simpleString()
             raise PasError(f"Column {name!r} of {self.name} has type {kind}, which Arrow lacks. Cast it.") from error

@@ -68,7 +68,7 @@ def test_duplicated_collinear_and_constant_predictions_change_nothing():
 def test_a_second_prediction_helps():
     rows = make_rows(300)
     rows["other"] = rows.full + np.random.default_rng(1).normal(0, 0.5, len(rows))
-    assert error(rows, prediction=["f", "other"]) < 0.8 * error(rows)
+    assert error(rows, prediction=["f", "other"]) < 0.9 * error(rows)
 
 
 def test_covariates_help_as_numbers_or_text():

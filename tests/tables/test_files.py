@@ -144,7 +144,7 @@ def test_partition_columns_and_partial_schemas_match_sparks_scan(spark, tmp_path
     rows = partitioned(tmp_path)
     with caplog.at_level("INFO", "pas_spark"):
         found = estimates(tmp_path, engine="spark", direct_read=direct)
-    assert found.g.tolist()[:2] == ["007", "7"]
+    assert found.g.tolist()[:2] == ["7", "007"]
     assert_same(found, estimates(rows))
     assert ("because direct_read is off" in caplog.text) != direct
 

@@ -61,7 +61,7 @@ def test_awkward_names(spark):
     for data in (odd, to_frame(spark, pa.table(odd))):
         result = pas_spark.estimate(data, **names)
         assert_same(result.to_pandas(), estimates(rows))
-    assert result.to_spark().columns[0] == "shop.`id`; DROP TABLE x"
+    assert result.to_spark().columns[0] == names["by"]
 
 
 def test_a_key_named_like_an_output_column_is_renamed():
