@@ -107,7 +107,7 @@ def check(destination: Destination, columns: list[str] | None = None) -> None:
             if kinds != {destination.kind}:
                 raise destination.foreign_error("this job did not write it") from error
             return  # a first write was killed before it left any rows
-        if kinds - {destination.kind} or not (kinds or _is_vacant(frame, destination, columns)):
+        if kinds - {destination.kind} or not (kinds or _is_usable(frame, destination)):
             raise destination.foreign_error(
                 f"it holds {min(kinds)}, not {destination.kind}" if kinds else "this job did not write it"
             )
@@ -117,10 +117,12 @@ def check(destination: Destination, columns: list[str] | None = None) -> None:
             raise destination.exists_error()
 
 
-def _is_vacant(frame: DataFrame, destination: Destination, columns: list[str] | None) -> bool:
-    """An administrator may create the table beforehand, and an overwrite may have removed a folder's diagnostics."""
+def _is_usable(frame: DataFrame, destination: Destination) -> bool:
+    """With no diagnostics: an administrator may have made the table, or a writer been killed before them."""
     ours = {"estimates": "ci_lower", "summary": "summary_format", "plan": "extra_labels", "backtest": "mse_se"}
-    return ours.get(destination.kind) in frame.columns or not frame.limit(1).collect()
+    # Scores have no column of their own. Replacing one run leaves the rest, and its columns must match.
+    by_run = destination.kind == "scores" and destination.run_id is not None and RUN_ID in frame.columns
+    return by_run or ours.get(destination.kind) in frame.columns or not frame.limit(1).collect()
 
 
 def _kinds(diagnostics: Destination) -> set[str] | None:
@@ -189,8 +191,11 @@ def _replace(frame: DataFrame, destination: Destination) -> None:
     elif destination.is_table:
         _replace_run_in_table(frame, destination)
     elif kind == "delta":
+        if not _has_log(destination):
+            # With a partition for each run, runs that write at once do not conflict.
+            empty = _spark(destination).createDataFrame([], frame.schema)
+            empty.write.format(kind).mode("append").partitionBy(RUN_ID).save(spark_path(destination.location))
         _check_types(frame, destination)
-        writer = writer if exists(destination) and _has_log(destination) else writer.partitionBy(RUN_ID)
         writer.option("replaceWhere", f"{RUN_ID} = '{run_id}'").save(spark_path(destination.location))
     else:
         # The default, static mode would erase every other run.
@@ -206,14 +211,13 @@ def _has_log(destination: Destination) -> bool:
 
 def _check_types(frame: DataFrame, destination: Destination) -> None:
     """An insert would cast without a word, and turn the key 007 into 7."""
-    if destination.is_table or _has_log(destination):
-        stored = dict(read(destination).dtypes)
-        for name, kind in frame.dtypes:
-            if stored.get(name, kind) != kind:
-                raise PasError(
-                    f"Column {name!r} is {stored[name]} in {destination.location}, and {kind} in this run. "
-                    "Cast it, or write somewhere else."
-                )
+    stored = dict(read(destination).dtypes)
+    for name, kind in frame.dtypes:
+        if stored.get(name, kind) != kind:
+            raise PasError(
+                f"Column {name!r} is {stored[name]} in {destination.location}, and {kind} in this run. "
+                "Cast it, or write somewhere else."
+            )
 
 
 def _replace_run_in_table(frame: DataFrame, destination: Destination) -> None:

@@ -26,9 +26,14 @@ def read(path):
 
 
 def test_a_rerun_is_one_commit_that_replaces_its_own_rows(tmp_path, engine):
-    for problems, run_id in ((5, "007"), (4, "7"), (3, "007")):
+    for problems, run_id in ((5, "007"), (4, "7")):
         write(problems, tmp_path / "out", engine, run_id=run_id)
-    assert runs(read(tmp_path / "out")) == {"007": 3, "7": 4} and deltalake.DeltaTable(tmp_path / "out").version() == 2
+    before = deltalake.DeltaTable(tmp_path / "out").version()
+    write(3, tmp_path / "out", engine, run_id="007")
+    assert (
+        runs(read(tmp_path / "out")) == {"007": 3, "7": 4}
+        and deltalake.DeltaTable(tmp_path / "out").version() == before + 1
+    )
     assert_same(read(tmp_path / "out").query("run_id == '007'").sort_values("g"), estimates(make_rows(3)))
     stored = read(tmp_path / "out" / "_diagnostics").set_index("run_id").diagnostics
     assert stored.map(lambda text: json.loads(text)["counts"]["problems"]).to_dict() == {"007": 3, "7": 4}

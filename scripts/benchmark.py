@@ -1,0 +1,48 @@
+"""Time pas_spark against the usual ways, on the same rows, and print the ratios.
+
+Contenders take turns, after one round to warm up, and their answers must agree. Run nothing else meanwhile.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import harness, models, moments, scaling
+
+WORKLOADS = {
+    "network": models.network,
+    "text": models.text,
+    "images": models.images,
+    "column": moments.column,
+    "problems": moments.problems,
+    "scaling": scaling.scaling,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"of {', '.join(WORKLOADS)}; by default all")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--data", type=Path, help="a folder that keeps the generated rows between runs")
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"there is no workload {min(unknown)}")
+    # Workers import the contenders from here, and use one thread each, as Spark's own do.
+    os.environ |= {
+        "PYTHONPATH": str(Path(__file__).resolve().parent),
+        "PYSPARK_PYTHON": sys.executable,
+        "OMP_NUM_THREADS": "1",
+    }
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = (options.data or Path(temporary)).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in options.workloads or WORKLOADS:
+            print(f"\n== {name}", flush=True)
+            WORKLOADS[name](harness.Bench(folder, options.cores, options.rounds))
+
+
+if __name__ == "__main__":
+    main()

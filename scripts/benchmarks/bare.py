@@ -1,0 +1,73 @@
+"""The rivals' inner loops, with no pas_spark: what a careful engineer would write by hand."""
+
+import io
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+import torch
+from PIL import Image
+
+
+@cache
+def exported(path: str) -> Any:
+    return torch.export.load(path).module()
+
+
+def network_predictor(path: str) -> Callable[[Any], Any]:
+    def predict(features: Any) -> Any:
+        with torch.inference_mode():
+            return exported(path)(torch.from_numpy(features)).numpy()[:, 0]
+
+    return predict
+
+
+def network_file(model: str, batch_size: int, path: str) -> Any:
+    outputs = []
+    with torch.inference_mode():
+        for batch in pq.ParquetFile(path).iter_batches(65_536, columns=["x"], use_threads=False):
+            features = torch.from_numpy(batch.column(0).flatten().to_numpy().reshape(-1, 32))
+            outputs += [exported(model)(part) for part in features.split(batch_size)]
+    return torch.cat(outputs).numpy()[:, 0]
+
+
+@cache
+def _text_model(folder: str) -> tuple[Any, Any]:
+    import transformers
+
+    transformers.utils.logging.disable_progress_bar()
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(folder).eval()
+    return transformers.AutoTokenizer.from_pretrained(folder), model
+
+
+def text_predictor(folder: str, max_length: int) -> Callable[[Any], Any]:
+    def predict(texts: Any) -> Any:
+        tokenizer, model = _text_model(folder)
+        inputs = tokenizer(
+            texts.tolist(), padding="longest", truncation=True, max_length=max_length, return_tensors="pt"
+        )
+        with torch.inference_mode():
+            return (model(**inputs).logits.softmax(1) @ torch.arange(1.0, 6)).numpy()
+
+    return predict
+
+
+@cache
+def _image_model(folder: str) -> tuple[Any, Any]:
+    import transformers
+
+    transformers.utils.logging.disable_progress_bar()
+    model = transformers.AutoModelForImageClassification.from_pretrained(folder).eval()
+    return transformers.AutoImageProcessor.from_pretrained(folder), model
+
+
+def image_file(folder: str, batch_size: int, path: str) -> Any:
+    processor, model = _image_model(folder)
+    outputs = []
+    with torch.inference_mode():
+        for batch in pq.ParquetFile(path).iter_batches(batch_size, columns=["image"], use_threads=False):
+            images = [Image.open(io.BytesIO(content)).convert("RGB") for content in batch.column(0).to_pylist()]
+            outputs.append(model(**processor(images, return_tensors="pt")).logits.softmax(1)[:, :3].sum(1).numpy())
+    return np.concatenate(outputs)

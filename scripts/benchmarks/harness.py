@@ -1,0 +1,89 @@
+"""Taking turns, and comparing."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from pas_spark import Result
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    cores: int
+    rounds: int
+
+    @property
+    def spark(self) -> SparkSession:
+        from pyspark.sql import SparkSession
+
+        options: dict[str, Any] = {
+            "spark.driver.memory": "4g",
+            "spark.driver.host": "127.0.0.1",
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.log.level": "ERROR",
+            "spark.ui.enabled": "false",
+            "spark.ui.showConsoleProgress": "false",
+            "spark.sql.shuffle.partitions": self.cores,
+        }
+        return SparkSession.builder.master(f"local[{self.cores}]").config(map=options).getOrCreate()
+
+    def dataset(self, name: str, files: int, make: Callable[[np.random.Generator], pa.Table]) -> str:
+        path = self.folder / name
+        if not path.exists():
+            (staged := self.folder / f"{name}.partial").mkdir(exist_ok=True)
+            for index in range(files):
+                pq.write_table(make(np.random.default_rng(index)), staged / f"{index:03}.parquet")
+            os.rename(staged, path)
+        return str(path)
+
+    def race(self, contenders: dict[str, Callable[[], Any]], tolerance: float | None) -> dict[str, Any]:
+        """Each contender's seconds in each round. With a `tolerance`, their answers must agree to it."""
+        seconds: dict[str, list[float]] = {name: [] for name in contenders}
+        for _ in range(self.rounds + 1):
+            answers = []
+            for name, contender in contenders.items():
+                started = time.perf_counter()
+                answers.append(contender())
+                seconds[name].append(time.perf_counter() - started)
+            for answer in answers[1:] if tolerance else ():
+                np.testing.assert_allclose(answer, answers[0], rtol=0, atol=tolerance or 0)
+        for name, (cold, *warm) in seconds.items():
+            print(f"{name:44} {np.median(warm):6.2f} s  ({min(warm):.2f} to {max(warm):.2f}; first {cold:.2f})")
+        return {name: np.array(times[1:]) for name, times in seconds.items()}
+
+
+def print_ratio(what: str, top: Any, bottom: Any, target: str) -> None:
+    """The median of the rounds' own ratios, since the machine's speed drifts."""
+    ratios = np.atleast_1d(top / bottom)
+    print(f"  {what}: {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}); target {target}", flush=True)
+
+
+def mean_predictions(result: Result) -> Any:
+    return result.summary.problems.predictions.mean[:, 0]
+
+
+def grouped_mean(frame: Any, column: Any) -> Any:
+    from pyspark.sql import functions as F
+
+    rows = frame.select("g", column.alias("f")).groupBy("g").agg(F.avg("f")).collect()
+    return np.array([mean for _, mean in sorted(rows)])
+
+
+def keys_and_labels(rng: np.random.Generator, rows: int, problems: int, labeled: float = 0.05) -> dict[str, Any]:
+    return {
+        "g": rng.integers(problems, size=rows),
+        "y": pa.array(rng.normal(size=rows), mask=rng.random(rows) > labeled),
+    }
