@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 
 from pas_spark import moment_columns
 from pas_spark.engines.recipe import Recipe
-from pas_spark.engines.rows import read_rows
+from pas_spark.engines.rows import Rows, read_rows
 from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
 from pas_spark.stats.moments import Problems
@@ -17,8 +18,9 @@ from pas_spark.tables.source import Batches
 
 Partial = tuple[pa.Table, Problems]
 
-# A task holds about this many problems at most, so its memory does not grow with the rows or the problems.
-_HELD = 200_000
+# A task holds at most about this many problems with one prediction, and fewer with more, before it sends them on.
+_HELD = 1_200_000
+_FEWEST_ROWS, _MOST_ROWS = 131_072, 2_000_000
 
 
 def merged(parts: list[Partial]) -> Partial:
@@ -27,16 +29,32 @@ def merged(parts: list[Partial]) -> Partial:
 
 
 def reduce_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[pa.Table]:
-    held: list[Partial] = []
+    held: Partial | None = None
+    waiting: list[Rows] = []
     for rows in read_rows(recipe, batches, seat, notes):
-        group, keys = group_rows(rows.keys)
-        held.append((keys, Problems.of_rows(group, rows.label, rows.predictions, keys.num_rows, rows.invalid)))
-        if sum(keys.num_rows for keys, _ in held) > 2 * _HELD or len(held) > 64:
-            held = [merged(held)]
-            if held[0][0].num_rows > _HELD:
-                yield as_table(held.pop())
+        waiting.append(rows.without_batch())
+        # Each step looks up the held keys again, so it waits for more rows than there are keys.
+        problems = held[0].num_rows if held else 0
+        if sum(len(rows.label) for rows in waiting) >= min(max(3 * problems, _FEWEST_ROWS), _MOST_ROWS):
+            held, waiting = _absorb(held, waiting), []
+            if held[0].num_rows * (recipe.k + 1) ** 2 > 4 * _HELD:
+                yield as_table(held)
+                held = None
+    if held := _absorb(held, waiting) if waiting else held:
+        yield as_table(held)
+
+
+def _absorb(held: Partial | None, waiting: list[Rows]) -> Partial:
+    earlier = [held[0]] if held else []
+    # Groups are numbered as they first appear, so the held problems keep their places.
+    group, keys = group_rows(concat_keys([*earlier, *(rows.keys for rows in waiting)]))
+    label, invalid, *predictions = map(
+        np.concatenate, zip(*((r.label, r.invalid, *r.predictions) for r in waiting), strict=True)
+    )
+    fresh = Problems.of_rows(group[len(group) - len(label) :], label, predictions, keys.num_rows, invalid)
     if held:
-        yield as_table(merged(held))
+        fresh.absorb(held[1])
+    return keys, fresh
 
 
 def as_table(partial: Partial) -> pa.Table:

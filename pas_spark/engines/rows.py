@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -30,6 +30,10 @@ class Rows:
     label: Array  # NaN where there is none
     predictions: list[Array]
     invalid: Array
+
+    def without_batch(self) -> Rows:
+        """Lets go of the features, which may be large."""
+        return replace(self, batch=None)
 
 
 def label_fault(column: str) -> str:

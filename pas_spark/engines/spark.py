@@ -10,7 +10,6 @@ from functools import reduce as fold
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pas_spark import logs, moment_columns
 from pas_spark.engines import aggregate
@@ -35,22 +34,19 @@ def reduce(
     alike: dict[pa.Schema, list[Scan]] = {}
     for scan in scans:
         alike.setdefault(scan.key_schema, []).append(scan)
-    results = []
+    results, slots = [], task_slots(spark)
     for keys, group in alike.items():
-        k = group[0].recipe.k
-        schema = pa.schema([*keys, *moment_columns.schema(k), *NOTE_FIELDS])
-        frames = [
-            aggregate.partial_moments(scan)
-            if aggregate.stays_in_jvm(scan)
-            else map_rows(spark, scan, reduce_rows, schema, partitions)
-            for scan in group
-        ]
-        partials = fold(lambda left, right: left.unionByName(right), frames)
-        merged = aggregate.merge_partials(partials, keys, k, task_slots(spark), most_problems)
+        k, in_jvm = group[0].recipe.k, all(map(aggregate.stays_in_jvm, group))
+        if in_jvm:
+            problems = aggregate.moments(group, slots)
+        else:
+            schema = pa.schema([*keys, *moment_columns.schema(k), *NOTE_FIELDS])
+            frames = [map_rows(spark, scan, reduce_rows, schema, partitions) for scan in group]
+            problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, k, slots)
         with running(spark, most_problems):
-            table = _restore(_take_notes(to_table(merged), notes), keys)
-        results += [from_table(table, k)] if table.num_rows else []
-    aggregate.name_faults(notes, scans[0].recipe)
+            table = to_table(aggregate.within_limit(problems, slots, most_problems))
+        table = aggregate.take_faults(table, group[0], notes) if in_jvm else _take_notes(table, notes)
+        results += [from_table(_restore(table, keys), k)] if table.num_rows else []
     return results
 
 
@@ -63,12 +59,10 @@ def collect(
 
 
 def _take_notes(table: pa.Table, notes: Notes) -> pa.Table:
-    if table["note"].null_count < table.num_rows:
-        noted = table.select(["note", "note_count"]).drop_null().group_by("note").aggregate([("note_count", "sum")])
-        notes.counts.update(dict(zip(noted["note"].to_pylist(), noted["note_count_sum"].to_pylist(), strict=True)))
-        has_rows = table["n_dropped"].is_valid() if "n_dropped" in table.column_names else table["note"].is_null()
-        table = table.filter(pc.or_(has_rows, table["note"].is_null()))
-    return table.drop_columns(["note", "note_count"])
+    for note in table.select(["note", "note_count"]).drop_null().to_pylist():
+        notes.counts[note["note"]] += note["note_count"]
+    rows = table.drop_columns(["note", "note_count"])
+    return rows if table["note"].null_count == table.num_rows else rows.filter(table["note"].is_null())
 
 
 def _restore(table: pa.Table, schema: pa.Schema) -> pa.Table:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import base64
+import ctypes
 import json
 import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -24,6 +26,7 @@ from pas_spark.tables.paths import File
 from pas_spark.tables.source import Batches, Piece
 
 NOTE_FIELDS = [pa.field("note", pa.string()), pa.field("note_count", pa.int64())]
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _MARKER = re.compile(r"pas_spark\[([\w+/=]+)\]")
 
 
@@ -38,6 +41,7 @@ class Task:
     readers: dict[str, FileReader] | None = None
 
     def __call__(self, batches: Batches) -> Batches:
+        _keep_freed_memory()
         seat, notes = _seat(), Notes()
         try:
             for table in self.work(self.recipe, self._rows(batches), seat, notes):
@@ -80,6 +84,14 @@ def find_shipped(name: str) -> str | None:
         pass
     found = (os.path.join(folder, os.path.basename(name.rstrip("/"))) for folder in folders if folder)
     return next(filter(os.path.exists, found), None)
+
+
+def _keep_freed_memory() -> None:
+    """By default glibc hands a batch's arrays back to the system, and the next batch faults them in again."""
+    with suppress(AttributeError, OSError, TypeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_MMAP_THRESHOLD, 32 << 20)
+        library.mallopt(_TRIM_THRESHOLD, 256 << 20)
 
 
 def _seat() -> Seat:

@@ -21,7 +21,15 @@ if TYPE_CHECKING:
 
 DIAGNOSTICS = "_diagnostics"
 _ATTEMPTS = 6
-_RACES = ("concurrent", "conflict", "already exists", "already_exists", "protocolchanged", "metadatachanged")
+_RACES = (
+    "concurrent",
+    "conflict",
+    "already exists",
+    "already_exists",
+    "protocolchanged",
+    "metadatachanged",
+    "failed to commit",
+)
 
 
 def _spark(destination: Destination) -> SparkSession:

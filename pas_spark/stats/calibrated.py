@@ -19,6 +19,7 @@ from pas_spark.stats.slope import Slopes, distinct_predictions, fit_slopes, with
 from pas_spark.stats.targets import build_targets
 
 FEWEST_PROBLEMS = 3
+_DOUBTS = 1.5  # standard errors of ω that an interval allows for
 _BORROWED_ROWS = 40.0  # a problem's own τ² may be far too small when it has few rows, or rare events
 
 
@@ -128,7 +129,7 @@ def _shrunk(problems: Problems, question: Question, slopes: Slopes, source: Arra
     doubt = np.sqrt(2 / np.sum((1 + relative[1]) ** -2.0))
     if problems.n.max() == 1:
         doubt = np.mean(relative[1])  # single labels cannot tell noise from real differences
-    bias2 = prior * np.hypot(max(second, 1.0), doubt)
+    bias2 = prior * np.hypot(max(second, 1.0), _DOUBTS * doubt)
     # Noise in Z passes into the target, more so in a problem of few rows than in those that showed the bias.
     target_slope = ratio(shrinkage.coefficients[1 : 1 + problems.k], targets.prediction_scale)
     carried = _along(problems, target_slope - slopes.shared)

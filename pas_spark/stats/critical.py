@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from pas_spark.stats.moments import Array, ratio
 
-_POINTS = np.linspace(0.0, 1.0, 25)
+_POINTS = np.linspace(0.0, 1.0, 11)
 _KURTOSIS_STEP = 0.05  # of asinh √(κ − 1)
 _TABLE = np.linspace(0.0, np.arcsinh(1e4), 160)  # of asinh √m₂, where the critical value is nearly linear
 
@@ -33,7 +33,7 @@ def critical_value(m2: Array | float, kurtosis: float, alpha: float) -> Array:
 
 
 def _search(low: Array, high: Array, mean: Array, variance: Array, alpha: float) -> Array:
-    for _ in range(4):
+    for _ in range(5):
         logs = low + (high - low) * _POINTS
         upper = np.maximum(np.exp(logs), mean)
         lower = np.clip(mean - ratio(variance, upper - mean), 0, mean)
@@ -45,14 +45,19 @@ def _search(low: Array, high: Array, mean: Array, variance: Array, alpha: float)
 
 
 def _half_width(near: Array, far: Array, far_mass: Array, alpha: float) -> Array:
-    """Solve E miss = α by bisection, for a bias that is `far` with probability `far_mass` and else `near`."""
+    """Solve E miss = α by bisection and a last linear step, for a bias that is `far` with probability `far_mass` and else `near`."""
     low, high = np.zeros_like(far), far - ndtri(alpha / 2) + 1e-6
-    for _ in range(30):
-        chi = (low + high) / 2
+
+    def excess(chi: Array) -> Array:
         miss_near, miss_far = (ndtr(-chi - bias) + ndtr(bias - chi) for bias in (near, far))
-        short = miss_near + far_mass * (miss_far - miss_near) > alpha
+        return np.asarray(miss_near + far_mass * (miss_far - miss_near) - alpha)
+
+    for _ in range(16):
+        chi = (low + high) / 2
+        short = excess(chi) > 0
         low, high = np.where(short, chi, low), np.where(short, high, chi)
-    return (low + high) / 2
+    above, below = excess(low), excess(high)
+    return np.asarray(low + (high - low) * ratio(above, above - below))
 
 
 @lru_cache(maxsize=512)

@@ -79,6 +79,18 @@ class Moments:
             scatter[:, i, j] = scatter[:, j, i] = np.bincount(group, terms, groups)
         return Moments(count.astype(np.int64), anchor + drift, scatter)
 
+    def absorb(self, other: Moments) -> None:
+        """Add, in place, other rows of the first groups."""
+        first = slice(len(other.count))
+        count, mean = self.count[first], self.mean[first]
+        share = other.count / np.maximum(count + other.count, 1)
+        step = other.mean - mean
+        for i, j in pairs(mean.shape[1]):
+            total = self.scatter[first, i, j] + other.scatter[:, i, j] + share * count * step[:, i] * step[:, j]
+            self.scatter[first, i, j] = self.scatter[first, j, i] = total
+        mean += share[:, None] * step
+        count += other.count
+
     def pooled(self) -> Moments:
         """All groups as one sample."""
         return self.merge(np.zeros(len(self.count), dtype=np.intp), 1)
@@ -134,6 +146,15 @@ class Problems:
             *_extremes(group, self.label_min, self.label_max, groups),
             np.bincount(group, self.dropped, groups).astype(np.int64),
         )
+
+    def absorb(self, other: Problems) -> None:
+        """Add, in place, other rows of the first problems. Call it before reading any derived figure."""
+        first = slice(len(other))
+        self.labeled.absorb(other.labeled)
+        self.unlabeled.absorb(other.unlabeled)
+        np.minimum(self.label_min[first], other.label_min, out=self.label_min[first])
+        np.maximum(self.label_max[first], other.label_max, out=self.label_max[first])
+        self.dropped[first] += other.dropped
 
     def take(self, rows: Array) -> Problems:
         return Problems(

@@ -17,8 +17,6 @@ import pas_spark
 from benchmarks.harness import Bench, grouped_mean, keys_and_labels, mean_predictions, print_ratio
 
 _SENTENCE = "the tea was fresh but this box came late and I would not buy such bitter coffee again great price for dogs"
-    ["the", "tea", "was", "fresh", "but", "this", "box", "came", "late", "and", "I", "would", "not", "buy", "such", "bitter", "coffee", "again", "great", "price", "for", "dogs"]
-)
 
 
 def _ours(data: Any, **options: Any) -> Callable[[], Any]:
@@ -99,7 +97,8 @@ def text(bench: Bench) -> None:
     def rows(rng: np.random.Generator) -> pa.Table:
         lengths = np.ceil(rng.lognormal(np.log(30), 0.9, 600)).astype(int)
         return pa.table(
-            keys_and_labels(rng, 600, 20, 0.2) | {"text": [" ".join(rng.choice(_SENTENCE.split(), size)) for size in lengths]}
+            keys_and_labels(rng, 600, 20, 0.2)
+            | {"text": [" ".join(rng.choice(_SENTENCE.split(), size)) for size in lengths]}
         )
 
     if not (folder := bench.folder / "minilm").exists():
