@@ -71,7 +71,7 @@ class Settings(BaseModel):
     max_problems: int = _setting("columns", 5_000_000, "Refuse more problems than this.", ge=1)
 
     model: Any = _setting(
-        "model", None, "A .pt2 or TorchScript file, package.module:factory, or a Hugging Face folder or hf:name."
+        "model", None, "A .pt2 or TorchScript file, package.module:factory, or a Hugging Face folder or hub name."
     )
     features: Names = _setting("model", [], "A column that the model reads. Repeats.")
     feature_kind: Literal["auto", "numbers", "text", "image", "raw"] = _setting(

@@ -187,6 +187,8 @@ def _load_huggingface(source: ModelSource, device: str, seat: Seat) -> Loaded:
     loaded = replace(
         _built(module.float(), device, source), class_names=[config.id2label[i] for i in range(config.num_labels)]
     )
+    if config.model_type in ("resnet", "regnet", "convnext"):
+        module.to(memory_format=torch.channels_last)  # faster convolutions; other families may rely on the layout
     if on_images:
         return replace(loaded, image_processor=transformers.AutoImageProcessor.from_pretrained(name))
     tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)

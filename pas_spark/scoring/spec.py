@@ -14,11 +14,13 @@ from typing import Any
 import pyarrow as pa
 
 from pas_spark.errors import PasError, first_line
+from pas_spark.logs import log
 from pas_spark.tables import paths
 
 # A file up to this size travels with the tasks, so executors need no copy of their own.
 SHIPPED_BYTES = 32 << 20
 HUB_PREFIX = "hf:"
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _FACTORY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 _MODEL_SUFFIXES = (
     ".pt2",
@@ -95,7 +97,10 @@ def find_model(model: Any, find_shipped: Callable[[str], str | None]) -> ModelSo
         return _from_file(found)
     if _FACTORY.fullmatch(name):
         return ModelSource("factory", name, uuid.uuid4().hex)
-    # A mistyped folder must not turn into a download of a stranger's model.
+    # A mistyped file, or a mistyped folder in one that exists, must not turn into a download of a stranger's model.
+    if _HUB_NAME.fullmatch(name) and not name.endswith(_MODEL_SUFFIXES) and not os.path.exists(os.path.dirname(name)):
+        log.info("There is no folder %s, so it is taken for a model on the Hugging Face hub.", name)
+        return ModelSource("huggingface", name, uuid.uuid4().hex)
     hub = "" if name.endswith(_MODEL_SUFFIXES) else f" For a model on the Hugging Face hub, write {HUB_PREFIX}{name}."
     raise PasError(f"The model {name} does not exist. Give a .pt2 or TorchScript file, or package.module:factory.{hub}")
 

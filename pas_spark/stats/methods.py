@@ -38,7 +38,8 @@ def with_bounds(problems: Problems, question: Question) -> Question:
         return replace(question, bounds=(0.0, 1.0)) if problems.binary else question
     low, high = question.bounds
     for label in (problems.label_min.min(initial=np.inf), problems.label_max.max(initial=-np.inf)):
-        if np.isfinite(label) and not low <= label <= high:
+        slack = 1e-7 * min(abs(label), high - low)  # 0.1 in single precision is a little over 0.1
+        if np.isfinite(label) and not low - slack <= label <= high + slack:
             raise PasError(f"The label {label:g} is outside the bounds {low:g} to {high:g}. Correct one or the other.")
     return question
 

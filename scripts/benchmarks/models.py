@@ -115,7 +115,10 @@ def text(bench: Bench) -> None:
 
 
 def images(bench: Bench) -> None:
-    """A ResNet-18 with random weights and eight classes, on 400 JPEGs of 424 × 424 pixels."""
+    """A ResNet-18 with random weights and eight classes, on 240 JPEGs of 424 × 424 pixels.
+
+    Spark ends a worker that is idle for a minute, so the rivals' turns must be shorter for all to stay warm.
+    """
     import torch
     import transformers
     from PIL import Image
@@ -137,7 +140,7 @@ def images(bench: Bench) -> None:
     path = bench.dataset(
         "images",
         bench.cores,
-        lambda rng: pa.table(keys_and_labels(rng, 200, 10, 0.3) | {"image": [jpeg(rng) for _ in range(200)]}),
+        lambda rng: pa.table(keys_and_labels(rng, 120, 10, 0.3) | {"image": [jpeg(rng) for _ in range(120)]}),
     )
     options = {"model": folder, "features": "image", "output_mode": "probability", "classes": [0, 1, 2]}
     with _pool(bench) as pool:

@@ -30,7 +30,7 @@ def _descendants(pid: int) -> list[int]:
 def _measure(bench: Bench, path: str, options: dict[str, Any]) -> tuple[float, float, float]:
     """Warm seconds, and the peak memory of the Python driver and of the largest Python worker."""
     spark, seconds = bench.spark, []
-    for _ in range(min(bench.rounds, 3) + 1):
+    for _ in range(min(bench.rounds, 2) + 1):
         started = time.perf_counter()
         pas_spark.estimate(path, by="g", label="y", **options)
         seconds.append(time.perf_counter() - started)

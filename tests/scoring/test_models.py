@@ -174,7 +174,7 @@ def test_a_failing_model_is_a_clear_error_that_writes_nothing(tmp_path, engine):
     [
         ("no_such_package:make", {}, "Cannot import"),
         ("tests.scoring.models:absent", {}, "has no attribute 'absent'"),
-        ("org/name", {}, "write hf:org/name"),
+        ("name", {}, "write hf:name"),
         (lambda: lambda x: x.mean(), {}, "one row for each"),
         (torch.nn.Identity(), {"output_mode": "expected"}, "value of each of the model's 2 classes"),
         (torch.nn.Identity(), {"output_mode": "probability", "classes": 2}, "no class '2'"),

@@ -58,6 +58,16 @@ def test_classes_by_name_and_a_regressor(transformers, tmp_path):
     np.testing.assert_allclose(predictions(tmp_path / "one", {"t": TEXTS}), expected, atol=1e-4)
 
 
+def test_a_hub_name_loads_from_the_hubs_cache(transformers, tmp_path, monkeypatch):
+    """The tests are offline, so the cache is filled by hand."""
+    entry, revision = tmp_path / "models--shop--rater", "0" * 40
+    expected = tiny_bert(transformers, entry / "snapshots" / revision, labels=1)[:, 0]
+    (entry / "refs").mkdir()
+    (entry / "refs" / "main").write_text(revision)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    np.testing.assert_allclose(predictions("shop/rater", {"t": TEXTS}), expected, atol=1e-4)
+
+
 def test_a_model_with_no_trained_head_is_refused(transformers, tmp_path):
     tiny_bert(transformers, tmp_path, "BertModel")
     with pytest.raises(PasError, match="no trained weights for classifier"):

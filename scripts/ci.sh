@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# Run stages of CI: tools lint quick spark4 connect spark35 delta cluster airflow. Each builds what it needs.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+in_env() {
+  local environment
+  environment=$(scripts/env.sh "$1")
+  shift
+  PATH=$environment/bin:$PATH "$@"
+}
+pytest_in() {
+  local profile=$1 temporary status=0
+  shift
+  # pytest clears the older temporary folders of its other runs, which may still be going.
+  temporary=$(mktemp -d)
+  in_env "$profile" python -m pytest -q -p no:cacheprovider --basetemp "$temporary/tests" "$@" || status=$?
+  rm -rf "$temporary"
+  return "$status"
+}
+# ANSI mode changes only what SQL does, and a model runs in Python, so the second mode skips the model tests.
+other_mode=(tests --ignore tests/scoring -m "spark and not slow")
+
+tools() {
+  local missing=() sudo=()
+  command -v java >/dev/null || missing+=(default-jre-headless)
+  command -v chromedriver >/dev/null || missing+=(chromium chromium-driver)
+  [ "$(id -u)" = 0 ] || sudo=(sudo)
+  if [ ${#missing[@]} -gt 0 ]; then
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+  fi
+}
+lint() {
+  in_env test ruff check .
+  in_env test ruff format --check .
+  in_env test mypy
+}
+quick() { scripts/test.sh; }
+spark4() { PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"; }
+connect() {
+  PAS_TEST_SPARK=connect PAS_TEST_ANSI=true pytest_in test tests -m "spark and not slow"
+  PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"
+}
+spark35() {
+  PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/stats -m "not slow"
+  PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
+}
+delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py; }
+cluster() { pytest_in test tests -m slow --ignore tests/jobs/test_airflow.py; }
+airflow() {
+  scripts/env.sh airflow >/dev/null
+  pytest_in test tests/jobs/test_airflow.py
+}
+
+for stage in "$@"; do
+  started=$SECONDS
+  echo "== $stage"
+  "$stage"
+  echo "== $stage passed in $((SECONDS - started)) s"
+done
