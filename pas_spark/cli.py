@@ -37,7 +37,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def task(arguments: Sequence[str] | None = None) -> None:
     """The entry point of a Databricks wheel task, which must return on success and raise on failure."""
     from pas_spark import commands, flags
-    from pas_spark.engines.task import find_shipped
     from pas_spark.job import Job
     from pas_spark.reporting import terminal
 
@@ -49,9 +48,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
 
             return run_demo(**given, quiet=not verbose)
         config = given.pop("config")
-        settings = flags.to_settings(
-            command, given, config and (config if os.path.exists(config) else find_shipped(config) or config)
-        )
+        settings = flags.to_settings(command, given, config and _find_config(config))
         if command in ("summarize", "score"):
             settings.require("output")
         if command == "plan" and settings.id and not commands.to_label_path(settings):
@@ -60,6 +57,17 @@ def task(arguments: Sequence[str] | None = None) -> None:
         return terminal.show(
             outcome, settings.output is not None, sys.stdout if settings.output is None else sys.stderr
         )
+
+
+def _find_config(name: str) -> str:
+    from pas_spark.engines.task import find_shipped
+    from pas_spark.tables.session import get_session, launched_by_platform
+
+    if os.path.exists(name) or not launched_by_platform():
+        return name
+    # In client mode a file sent by --files reaches the driver only when Spark starts. It may name catalog tables.
+    get_session(catalog=True)
+    return find_shipped(name) or name
 
 
 class _Plain(logging.Formatter):

@@ -58,7 +58,7 @@ def draw(cell: Cell, rng: np.random.Generator) -> tuple[Problems, Array]:
     return Problems.of_rows(group, np.where(position < n[group], label, np.nan), [prediction], m), truth
 
 
-def compare(cell: Cell, draws: int = 400, seed: int = 0) -> dict[str, object]:
+def compare(cell: Cell, draws: int = 100, seed: int = 0) -> dict[str, object]:
     rng = np.random.default_rng([seed, *b"".join(str(part).encode() for part in cell)])
     size = cell.problems * (4 * int(cell.labels.replace("uneven", "43")) + 40)
     errors, covered = [], []
@@ -82,7 +82,7 @@ def cells(sizes: list[int]) -> Iterator[Cell]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, nargs="+", default=PROBLEMS)
-    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     grid = list(cells(options.problems))

@@ -45,7 +45,7 @@ def _search(low: Array, high: Array, mean: Array, variance: Array, alpha: float)
 
 
 def _half_width(near: Array, far: Array, far_mass: Array, alpha: float) -> Array:
-    """Solve E miss = α by bisection and a last linear step, for a bias that is `far` with probability `far_mass` and else `near`."""
+    """Solve E miss = α, for a bias that is `far` with probability `far_mass` and else `near`."""
     low, high = np.zeros_like(far), far - ndtri(alpha / 2) + 1e-6
 
     def excess(chi: Array) -> Array:

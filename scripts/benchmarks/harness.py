@@ -68,7 +68,8 @@ class Bench:
 def print_ratio(what: str, top: Any, bottom: Any, target: str) -> None:
     """The median of the rounds' own ratios, since the machine's speed drifts."""
     ratios = np.atleast_1d(top / bottom)
-    print(f"  {what}: {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}); target {target}", flush=True)
+    spread = f" ({ratios.min():.2f} to {ratios.max():.2f})" if len(ratios) > 1 else ""
+    print(f"  {what}: {np.median(ratios):.2f}{spread}; target {target}", flush=True)
 
 
 def mean_predictions(result: Result) -> Any:
