@@ -95,6 +95,8 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     tables, by_method, lead = [], {}, None
     for name in names:
         fit = methods.fit(name, problems, question)
+        if name == "classical" and baseline is not None:
+            fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
         lead = lead or fit
         own = {
             "estimate": fit.estimate,

@@ -37,7 +37,9 @@ def number_cells(column: pa.Array | pa.ChunkedArray, resolution: float | None = 
 def text_rows(table: pa.Table, keys: int, resolutions: dict[str, float] | None = None) -> list[tuple[str, ...]]:
     columns = [
         key_cells(column)
-        if index < keys or pa.types.is_string(column.type)
+        if index < keys
+        else column.to_pylist()
+        if pa.types.is_string(column.type)
         else number_cells(column, (resolutions or {}).get(name))
         for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True))
     ]

@@ -68,7 +68,7 @@ def test_the_page_works_in_a_browser(browser, tmp_path):
     assert column(browser, 1) == ["p0007"] and column(browser, 10) == ["no labels"]
     browser.find_element("id", "only-odd").click()
     browser.find_element("id", "search").send_keys("P001")
-    assert sorted(column(browser, 1)) == ["p0010", "p0011"]
+    assert sorted(column(browser, 1)) == ["p0010", "p0011"] and column(browser, 10) == ["", ""]
     assert browser.get_log("browser") == []
 
 
