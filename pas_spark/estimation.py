@@ -81,6 +81,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *warnings,
         *keys.lookalike_warnings(summary.keys),
         *_shift_warnings(shift, summary.keys.filter(filled)),
+        *_total_row_warnings(summary),
         *_setting_warnings(summary, settings, names, key_names),
     ]
     shared = {
@@ -182,6 +183,16 @@ def _shift_warnings(shift: Shift, key_table: pa.Table) -> list[str]:
         f"most in {keys.describe_key(key_table, worst)}.{direction} Unless the labels are a random sample within each "
         "problem, the estimates may be biased and the intervals too narrow."
     ]
+
+
+def _total_row_warnings(summary: Summary) -> list[str]:
+    problems = summary.problems
+    sums = problems.n * problems.label_mean
+    is_total = (problems.n == 1) & (problems.N == 0) & np.isclose(2 * sums, sums.sum(), rtol=1e-6, atol=0)
+    if problems.n.sum() < 5 or is_total.sum() != 1 or np.count_nonzero(sums) < 3:
+        return []
+    problem = keys.describe_key(summary.keys, int(is_total.argmax()))
+    return [f"The one label of {problem} is the sum of all the others. If that row is a total, remove it."]
 
 
 def _setting_warnings(summary: Summary, settings: Settings, names: list[str], key_names: list[str]) -> list[str]:

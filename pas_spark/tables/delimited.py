@@ -28,6 +28,7 @@ class DelimitedLayout:
     delimiter: str
     header_end: int  # in characters
     width: int  # fields in a row; more than the header has if every row ends with a delimiter
+    spaced: bool = False  # typed as "a, b, c": the space belongs to the delimiter, not to the key
 
     @classmethod
     def inspect(cls, file: File, reading: Reading) -> DelimitedLayout:
@@ -46,9 +47,9 @@ class DelimitedLayout:
         widths = {len(row) for row in sample}
         width = widths.pop() if len(widths) == 1 else len(header)
         spare_cells = [*header[width:], *(cell for row in sample for cell in row[len(header) :])]
-        return cls(
-            schema, encoding, delimiter, parsed[index][1], width if dialect.is_blank(spare_cells) else len(header)
-        )
+        width = width if dialect.is_blank(spare_cells) else len(header)
+        spaced = all(cell.startswith(" ") for row in (rows[index], *sample) for cell in row[1:] if cell)
+        return cls(schema, encoding, delimiter, parsed[index][1], width, spaced)
 
     def spans(self, file: File, size: int, split: bool) -> list[tuple[int, int]] | list[None]:
         return text.byte_spans(file, self.encoding, size) if split else [None]
@@ -144,7 +145,14 @@ class DelimitedLayout:
         if not indices:
             return table
         columns = [table.column(i) if i < self.width else pa.nulls(table.num_rows, pa.string()) for i in indices]
+        if self.spaced:
+            columns = [_unspaced(column) if i else column for i, column in zip(indices, columns, strict=True)]
         return pa.table(columns, schema=pa.schema([self.schema.field(index) for index in indices]))
+
+
+def _unspaced(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    text = pc.replace_substring_regex(column, r'^ (?:"(.*)"$)?', r"\1", max_replacements=1)
+    return pc.if_else(pc.equal(text, ""), None, text)
 
 
 def _blank(column: pa.ChunkedArray) -> pa.ChunkedArray:

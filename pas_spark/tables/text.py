@@ -14,7 +14,7 @@ BLOCK_BYTES = 4 << 20
 LONGEST_ROW = 64 << 20
 SMALLEST_SPAN = 1 << 20
 
-# For a file whose head is plain ASCII: UTF-8, and Windows-1252 for any byte that is not.
+# For a file whose head is plain ASCII, or nearly UTF-8: UTF-8, and Windows-1252 for any byte that is not.
 ASCII_SO_FAR = "ascii so far"
 
 _MARKS = (
@@ -45,6 +45,10 @@ def guess_encoding(head: bytes, path: str) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
+        mended = head.decode(errors="replace")
+        if sum(character > "\x7f" for character in mended) > 4 * mended.count("\ufffd"):
+            log.warning("%s is UTF-8 with a few stray bytes, which are read as Windows-1252.", path)
+            return ASCII_SO_FAR
         log.warning("%s is not UTF-8, and is read as Windows-1252. If it is not that, pass --encoding.", path)
         return "cp1252"
     return "utf-8"

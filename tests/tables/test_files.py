@@ -232,3 +232,22 @@ def test_a_catalog_table(spark):
     assert_same(estimates("table:default.input_rows"), estimates(rows))
     with pytest.raises(PasError, match="Cannot read table:absent"):
         estimates("table:absent")
+
+
+def test_a_space_after_every_delimiter_is_not_part_of_the_key(tmp_path):
+    (tmp_path / "rows.csv").write_text('y, g, f\n1, 007, 2\n3, "007", 2\n5, , 2\n')
+    assert estimates(tmp_path / "rows.csv", engine="local")[["g", "label_mean"]].values.tolist() == [
+        ["007", 2],
+        [None, 5],
+    ]
+
+
+def test_one_stray_byte_does_not_garble_a_utf_8_file(tmp_path):
+    (tmp_path / "rows.csv").write_bytes(("g,y,f\n" + "Zürich,1,2\n" * 5).encode() + b"Z\xfcrich,1,2\n")
+    assert estimates(tmp_path / "rows.csv", engine="local")[["g", "n_labeled"]].values.tolist() == [["Zürich", 6]]
+
+
+def test_a_row_of_totals_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "rows.csv").write_text("g,y,f\na,1,1\na,2,1\nb,4,1\nb,2,1\nTotal,9,4\n")
+    estimates(tmp_path / "rows.csv", engine="local")
+    assert "g='Total' is the sum of all the others" in caplog.text
