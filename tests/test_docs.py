@@ -15,7 +15,11 @@ def blocks(page):
 
 
 def commands(block):
-    return [words for line in block.replace("\\\n", " ").splitlines() if (words := shlex.split(line, comments=True))]
+    return [
+        words
+        for line in block.replace("\\\n", " ").splitlines()
+        if (words := shlex.split(re.sub(r"(^| )#.*", "", line)))
+    ]
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/walkthrough.md", "docs/models.md"])
