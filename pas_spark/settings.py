@@ -23,6 +23,8 @@ def _as_list(value: Any) -> list[Any]:
 def _as_text(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
     return str(value) if isinstance(value, int) or hasattr(value, "isoformat") else value
 
 

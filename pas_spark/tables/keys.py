@@ -15,6 +15,8 @@ def key_type(kind: pa.DataType) -> pa.DataType:
     """One Arrow type for each kind of value, whichever library produced it."""
     if pa.types.is_dictionary(kind):
         return key_type(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return key_type(kind.storage_type)
     if is_text(kind) or pa.types.is_null(kind):
         return pa.string()
     if pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind) or str(kind) == "binary_view":
@@ -23,7 +25,7 @@ def key_type(kind: pa.DataType) -> pa.DataType:
 
 
 def check_scalar(kind: pa.DataType, column: str, where: str) -> None:
-    if pa.types.is_nested(kind):
+    if pa.types.is_nested(key_type(kind)):
         raise PasError(f"Column {column!r} of {where} has type {kind}, which cannot be a key. Use scalar columns.")
 
 
@@ -37,6 +39,8 @@ def as_key(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     array = as_array(column)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
     array = array.cast(key_type(array.type))
     # Spark groups -0.0 with 0.0.
     return pc.add(array, pa.scalar(0.0, array.type)) if pa.types.is_floating(array.type) else array

@@ -78,13 +78,15 @@ class MemorySource:
 
     def _from_pandas(self, series: Any, name: str) -> pa.Array:
         try:
-            return pa.array(series, from_pandas=True)
+            array = pa.array(series, from_pandas=True)
+            kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+            if not isinstance(kind, pa.BaseExtensionType) or "tensor" in kind.extension_name:
+                return array
         except (pa.ArrowException, OverflowError, TypeError) as error:
-            values = series.astype(object).where(series.notna(), None)
-            if any(hasattr(value, "__len__") and not isinstance(value, str) for value in values):
+            if any(hasattr(value, "__len__") and not isinstance(value, str) for value in series):
                 raise PasError(f"Column {name!r} of {self.name} mixes types: {first_line(error)}.") from error
-            # Mixed objects, such as 4, "5" and True, are read as their text.
-            return pa.array([None if value is None else str(value) for value in values], pa.string())
+        # Periods, intervals, UUIDs and mixed objects, such as 4, "5" and True, are read as their text.
+        return pa.array([str(value) for value in series], pa.string(), mask=series.isna().to_numpy(dtype=bool))
 
     def table(self, columns: Sequence[str]) -> pa.Table:
         return pa.table([self._column(name) for name in columns], names=list(columns))

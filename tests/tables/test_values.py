@@ -1,5 +1,6 @@
 import datetime as dt
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -118,3 +119,21 @@ def test_timestamps_that_spark_wrote_do_not_move(spark, tmp_path):
 def test_keys_that_look_alike_get_a_warning():
     result = pas_spark.estimate(pd.DataFrame({"g": ["Oslo", "oslo ", "Rome"], "y": 1.0, "f": 1.0}), **COLUMNS)
     assert len(result) == 3 and "'Oslo', 'oslo '" in result.diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        (pd.PeriodIndex(["2026-01", "2026-02", None], freq="M"), ["2026-01", "2026-02", None]),
+        (pd.cut([1, 3, 9], [0, 2, 4]), ["(0, 2]", "(2, 4]", None]),
+        ([UUID(int=1), UUID(int=2), None], [str(UUID(int=1)), str(UUID(int=2)), None]),
+    ],
+)
+def test_keys_that_only_pandas_has_become_text(keys, expected):
+    assert estimates(pd.DataFrame({"g": keys, "y": 1.0, "f": 1.0})).g.tolist() == expected
+
+
+def test_numeric_codes_can_be_mapped():
+    rows = pd.DataFrame({"g": "a", "y": [1.0, 2.0, 2.0, 2.0, None], "f": 2.0})
+    found = estimates(rows, label_map={1.0: 0, 2: 1})
+    assert (found.label_mean[0], found.prediction_mean[0]) == (0.75, 2)
