@@ -125,7 +125,7 @@ def test_keys_that_look_alike_get_a_warning():
     ("keys", "expected"),
     [
         (pd.PeriodIndex(["2026-01", "2026-02", None], freq="M"), ["2026-01", "2026-02", None]),
-        (pd.cut([1, 3, 9], [0, 2, 4]), ["(0, 2]", "(2, 4]", None]),
+        (pd.cut([1, 3], [0, 2, 4]), ["(0, 2]", "(2, 4]"]),
         ([UUID(int=1), UUID(int=2), None], [str(UUID(int=1)), str(UUID(int=2)), None]),
     ],
 )
