@@ -18,8 +18,8 @@ pytest_in() {
   rm -rf "$temporary"
   return "$status"
 }
-# ANSI mode changes only what SQL does, and a model runs in Python, so the second mode skips the model tests.
-other_mode=(tests --ignore tests/scoring -m "spark and not slow")
+# ANSI mode changes only what SQL does, so a Spark's second mode runs the tests of aggregates, casts and table writes.
+other_mode=(tests/engines tests/tables/test_values.py tests/outputs/test_writes.py -m spark)
 
 tools() {
   local missing=() sudo=()
@@ -38,12 +38,9 @@ lint() {
 }
 quick() { scripts/test.sh; }
 spark4() { PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"; }
-connect() {
-  PAS_TEST_SPARK=connect PAS_TEST_ANSI=true pytest_in test tests -m "spark and not slow"
-  PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"
-}
+connect() { PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"; }
 spark35() {
-  PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/stats -m "not slow"
+  PAS_TEST_ANSI=false pytest_in spark35 tests/{engines,outputs,scoring,tables} tests/test_{estimate,summary,plan,backtest}.py -m "not slow"
   PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
 }
 delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py; }

@@ -52,6 +52,7 @@ def spark(tmp_path_factory):
     options = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        "spark.python.daemon.module": "tests.warm_daemon",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.sql.ansi.enabled": os.environ.get("PAS_TEST_ANSI", "true"),
