@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pas_spark import covariates
 from pas_spark.errors import PasError, listed
@@ -57,7 +58,7 @@ def pose(summary: Summary, job: Job, filled: Array) -> tuple[Question, list[str]
         raise PasError(f"The summary has no covariate {listed(absent)}. Give covariates when summarising.")
     used = [known[folded(name)] for name in settings.covariates] or list(summary.covariates)
     design, warnings = covariates.design(
-        {name: summary.covariates[name].filter(filled) for name in used}, settings.decimal
+        {name: pc.filter(summary.covariates[name], filled) for name in used}, settings.decimal
     )
     question = Question(settings.estimand, settings.alpha, settings.bounds, settings.moments, covariates=design)
     if settings.known_moments is not None:

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pas_spark import scans
 from pas_spark.engines.draw import candidates
@@ -133,7 +134,7 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
     ]
     counts = ids.value_counts()
     if len(counts) < len(ids):
-        repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
+        repeated = pc.filter(counts.field("values"), np.asarray(counts.field("counts")) > 1)
         raise PasError(f"Items share the ids {listed(repeated[:5].to_pylist())}. Make {id_name!r} unique.")
     reserved = {folded(id_name), folded(summary.meaning.label)}
     context = key_table.filter(wanted).take(problem[chosen])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pas_spark.engines.recipe import Recipe
 from pas_spark.engines.rows import matches
@@ -158,14 +159,14 @@ def _judge_join(sheet: LabelSheet, notes: Notes, id_column: str | None) -> list[
     if (counts > 1).any():
         raise PasError(
             f"{(counts > 1).sum():,} labelled ids are duplicated among the items, such as "
-            f"{listed(sheet.ids.filter(counts > 1)[:5].to_pylist())}. "
+            f"{listed(pc.filter(sheet.ids, counts > 1)[:5].to_pylist())}. "
             f"Make {id_column!r} unique, so that each label counts once."
         )
     if counts.all():
         return list(sheet.warnings)
     unmatched = (
         f"{(counts == 0).sum():,} of {len(counts):,} labels have an id that matches no item, such as "
-        f"{listed(sheet.ids.filter(counts == 0)[:5].to_pylist())}."
+        f"{listed(pc.filter(sheet.ids, counts == 0)[:5].to_pylist())}."
     )
     if not counts.any():
         raise PasError(f"{unmatched} Check that {id_column!r} is written the same way in both.")

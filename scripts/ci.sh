@@ -2,6 +2,7 @@
 # Run stages of CI: tools lint quick spark4 connect spark35 delta cluster airflow. Each builds what it needs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+unset PYTHONDONTWRITEBYTECODE  # see env.sh
 
 in_env() {
   local environment
@@ -40,7 +41,7 @@ quick() { scripts/test.sh; }
 spark4() { PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"; }
 connect() { PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"; }
 spark35() {
-  PAS_TEST_ANSI=false pytest_in spark35 tests/{engines,outputs,scoring,tables} tests/test_{estimate,summary,plan,backtest}.py -m "not slow"
+  PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/jobs -m "not slow"
   PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
 }
 delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py; }

@@ -10,8 +10,8 @@ torch="torch==2.13.0"
 case $profile in
   demo) folder=.venv; packages=("$torch" "pandas<3" -e ".[spark,torch,report]") ;;
   test) folder=.venv; packages=("$torch" "pandas<3" "pyspark[connect]" -e ".[spark,transformers,report,delta,test,dev]") ;;
-  # The stack of Databricks 16.4.
-  spark35) folder=.venv-spark35; packages=("$torch" "pyspark==3.5.*" "pandas==1.5.*" "pyarrow==15.*" "numpy==1.26.*" -e ".[torch,test]") ;;
+  # The stack of Databricks 16.4, with the oldest Pillow that is allowed.
+  spark35) folder=.venv-spark35; packages=("$torch" "pyspark==3.5.*" "pandas==1.5.*" "pyarrow==15.*" "numpy==1.26.*" "pillow==9.4.*" -e ".[torch,report,test]") ;;
   # A Spark Connect server with real Delta tables and no jars. It refuses newer clients.
   sail) folder=.venv-sail; packages=("pysail==0.7.2" "pyspark-client==4.1.*" "pandas<3" -e ".[delta,test]") ;;
   airflow) folder=.venv-airflow; packages=("apache-airflow==3.*" apache-airflow-providers-apache-spark) ;;
@@ -31,6 +31,7 @@ stamp=$folder/.built-$profile-$(cat pyproject.toml scripts/env.sh | cksum | cut 
 if [ ! -e "$stamp" ]; then
   echo "Building $folder. The first time takes a few minutes." >&2
   [ -x "$folder/bin/pip" ] || "$python" -m venv "$folder" >&2
+  # Only what gets imported is compiled, on first use. That needs the bytecode cache, or each process starts slowly.
   install=("$folder/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile)
   "${install[@]}" "${packages[@]}" >&2
   # This package carries a real six-layer BERT, so the tests and the benchmark download no model.

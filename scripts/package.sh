@@ -23,7 +23,7 @@ cp "$work"/pas_spark-*.whl "$out/pas_spark.zip"
 
 if $with_environment; then
   # The nodes need this Python version and this kind of processor. EXTRAS=transformers adds Hugging Face models.
-  "$python" -m pip install --quiet --disable-pip-version-check --no-compile --target "$work/environment" \
+  "$python" -m pip install --quiet --disable-pip-version-check --target "$work/environment" \
     "${TORCH:-torch==2.13.0}" "pandas<3" "$(echo "$work"/pas_spark-*.whl)[${EXTRAS:-torch}]"
   tar -C "$work/environment" -cf - . | gzip -1 > "$out/environment.tar.gz"
 fi

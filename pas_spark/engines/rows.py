@@ -108,7 +108,7 @@ def with_labels(recipe: Recipe, batches: Batches, notes: Notes) -> Batches:
             numbers = _numbers(recipe, batch, recipe.label)
             kept |= numbers.invalid | ~np.isnan(numbers.values)
         notes.add("unlabeled", count=int((~kept).sum()))
-        yield batch.filter(kept)
+        yield batch.filter(pa.array(kept))
 
 
 def _sheet_rows(recipe: Recipe, batch: pa.RecordBatch) -> Array:

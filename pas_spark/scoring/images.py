@@ -17,6 +17,7 @@ from pas_spark.scoring.spec import ModelOptions, read_file
 # The usual recipe for ImageNet models: scale the short side, crop the centre, normalise.
 _CROP = 224 / 256
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_ORIENTATION = 0x0112  # the EXIF tag
 
 
 def feed_images(chunk: Chunk, loaded: Loaded, options: ModelOptions, batch_size: int) -> Feed:
@@ -44,12 +45,15 @@ def _decode(value: bytes | str) -> Any:
     try:
         image: Any = Image.open(io.BytesIO(read_file(value) if isinstance(value, str) else value))
         image.load()
-        ImageOps.exif_transpose(image, in_place=True)
+        if image.getexif().get(_ORIENTATION, 1) != 1:
+            image = ImageOps.exif_transpose(image)
         if image.mode.startswith("I;16"):
             image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))  # convert() would clip it to white
         return image if image.mode == "RGB" else image.convert("RGB")
     except Image.UnidentifiedImageError:
         return "not an image"
+    except MemoryError:
+        raise  # the image may be sound, so it must not be dropped
     except Exception as error:  # each decoder has its own ways to fail
         return first_line(error)
 

@@ -59,7 +59,7 @@ def _block(chunk: Chunk, position: int, array: pa.Array, shape: tuple[int, ...] 
             ragged = np.zeros(total, dtype=bool)
             ragged[rows[~fits]] = True
             chunk.reject(f"feature {name!r} has another length than most rows", ragged, chunk.batch.column(position))
-            array, rows = array.filter(np.repeat(fits, each_row)), rows[fits]
+            array, rows = pc.filter(array, np.repeat(fits, each_row)), rows[fits]
         array = array.flatten()
         sizes.append(size)
     if sizes and report:

@@ -47,9 +47,9 @@ def read_label_sheets(
         for batch in driver_batches(source, columns):
             mark = decimal or tag(batch.schema.field(1), "decimal", "") or values.LIKELY_POINT
             numbers = values.parse_numbers(batch.column(1), mark, names, f"Column {columns[1]!r} of {source.name}")
-            unreadable += batch.column(1).filter(numbers.invalid).to_pylist()
+            unreadable += pc.filter(batch.column(1), numbers.invalid).to_pylist()
             given = ~np.isnan(numbers.values)
-            ids = keys.as_key(batch.column(0)).filter(given)
+            ids = pc.filter(keys.as_key(batch.column(0)), given)
             id_parts.append(restore_formulas(ids) if getattr(source, "format", "") in ("csv", "xlsx") else ids)
             label_parts.append(numbers.values[given])
             if sum(map(len, label_parts)) + len(unreadable) > MOST_LABELS:
@@ -71,15 +71,15 @@ def read_label_sheets(
     conflicted = np.bincount(group, labels != kept[group], len(kept)) > 0
     repeated = (np.bincount(group, minlength=len(kept)) > 1) & ~conflicted
     if conflicted.any():
-        examples = listed(ids.filter(conflicted).to_pylist())
+        examples = listed(pc.filter(ids, conflicted).to_pylist())
         faults.append(f"{conflicted.sum():,} ids have conflicting labels in {where}: {examples}. Keep one label each.")
     if faults and not drop_invalid:
         raise PasError(" ".join([*faults, "With --on-invalid drop, those items count as unlabelled."]))
     warnings = [f"Left unlabelled: {fault}" for fault in faults]
     if repeated.any():
-        examples = listed(ids.filter(repeated).to_pylist())
+        examples = listed(pc.filter(ids, repeated).to_pylist())
         warnings.append(f"{repeated.sum():,} ids are duplicated in {where}, and were counted once: {examples}.")
-    return LabelSheet(ids.filter(~conflicted), kept[~conflicted], tuple(warnings))
+    return LabelSheet(pc.filter(ids, ~conflicted), kept[~conflicted], tuple(warnings))
 
 
 def ids_like(sheet: LabelSheet, kind: pa.DataType, id_column: str) -> pa.Array:
