@@ -44,7 +44,9 @@ def _numbers(name: str, array: pa.Array, decimal: str | None) -> Array | None:
         return None
     parsed = values.parse_numbers(array)
     if parsed.invalid.any():
-        raise PasError(f"Covariate {name!r} holds {pc.filter(array, parsed.invalid)[0].as_py()!r}. Give finite numbers.")
+        raise PasError(
+            f"Covariate {name!r} holds {pc.filter(array, parsed.invalid)[0].as_py()!r}. Give finite numbers."
+        )
     return parsed.values
 
 

@@ -11,6 +11,7 @@ from pas_spark.engines.work import Scan, Work, too_many_problems
 from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
 from pas_spark.tables.inputs import driver_batches
+from pas_spark.tables.keys import concat_keys
 
 
 def run(scan: Scan, work: Work, notes: Notes) -> Iterator[pa.Table]:
@@ -24,9 +25,19 @@ def reduce(scans: Sequence[Scan], most_problems: int, notes: Notes) -> list[Part
         held: list[Partial] = []
         for table in run(scan, reduce_rows, notes):
             held.append(from_table(table, scan.recipe.k))
-            if sum(keys.num_rows for keys, _ in held[1:]) >= held[0][0].num_rows:
-                held = [merged(held)]
-            if held[0][0].num_rows > most_problems:
+            problems = _problem_count(held)
+            if problems > most_problems:
                 raise too_many_problems(most_problems)
+            # Merging takes memory, and frees none when the keys are row ids.
+            if sum(keys.num_rows for keys, _ in held) >= 2 * problems:
+                held = [merged(held)]
         results += [merged(held)] if len(held) > 1 else held
     return results
+
+
+def _problem_count(held: list[Partial]) -> int:
+    """Counting the keys takes far less memory than merging their moments."""
+    if len(held) == 1:
+        return int(held[0][0].num_rows)
+    table = concat_keys([keys for keys, _ in held])
+    return int(table.group_by(table.column_names, use_threads=False).aggregate([]).num_rows)

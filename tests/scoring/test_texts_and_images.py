@@ -131,3 +131,15 @@ def test_a_plain_model_gets_imagenet_pixels_and_corrupt_images_are_counted(engin
     found = pas_spark.estimate(rows, **options, on_invalid="drop").to_pandas()
     assert found.prediction_mean.tolist() == pytest.approx([(1 - 0.485) / 0.229, (0.2 - 0.485) / 0.229], abs=1e-4)
     assert found.n_dropped.tolist() == [3, 0]
+
+
+def test_a_photo_is_turned_upright_by_its_exif_tag():
+    sideways = Image.new("L", (64, 64), 0)
+    sideways.paste(255, (0, 0, 32, 64))
+    turned, exif = io.BytesIO(), Image.Exif()
+    exif[0x0112] = 6  # a quarter turn clockwise, which brings the white left half to the top
+    sideways.save(turned, "PNG", exif=exif)
+    top_right = pas_spark.Model(
+        torch.nn.Identity(), lambda images: torch.tensor([i.getpixel((60, 3)) for i in images])[:, 0]
+    )
+    assert predictions(top_right, {"image": [encoded(sideways), turned.getvalue()]}) == [0, 255]
