@@ -39,7 +39,10 @@ lint() {
 }
 quick() { scripts/test.sh; }
 spark4() { PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"; }
-connect() { PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"; }
+connect() {
+  PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"
+  PAS_TEST_SPARK=connect PAS_TEST_ANSI=true pytest_in test "${other_mode[@]}"
+}
 spark35() {
   PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/jobs -m "not slow"
   PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"

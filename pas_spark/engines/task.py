@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import base64
-import ctypes
 import json
 import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -17,6 +15,7 @@ import pyarrow as pa
 
 from pas_spark.engines.recipe import Recipe
 from pas_spark.engines.work import Work
+from pas_spark.engines.worker import tuned
 from pas_spark.errors import PasError, Replan
 from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
@@ -26,7 +25,6 @@ from pas_spark.tables.paths import File
 from pas_spark.tables.source import Batches, Piece
 
 NOTE_FIELDS = [pa.field("note", pa.string()), pa.field("note_count", pa.int64())]
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _MARKER = re.compile(r"pas_spark\[([\w+/=]+)\]")
 
 
@@ -41,11 +39,11 @@ class Task:
     readers: dict[str, FileReader] | None = None
 
     def __call__(self, batches: Batches) -> Batches:
-        _keep_freed_memory()
         seat, notes = _seat(), Notes()
         try:
-            for table in self.work(self.recipe, self._rows(batches), seat, notes):
-                yield from self._conform(for_spark(table))
+            with tuned(self.recipe.model.digest if self.recipe.model else None):
+                for table in self.work(self.recipe, self._rows(batches), seat, notes):
+                    yield from self._conform(for_spark(table))
         except (PasError, Replan) as error:
             raise RuntimeError(f"{error} {_marked(error)}") from None
         for _ in batches:
@@ -84,14 +82,6 @@ def find_shipped(name: str) -> str | None:
         pass
     found = (os.path.join(folder, os.path.basename(name.rstrip("/"))) for folder in folders if folder)
     return next(filter(os.path.exists, found), None)
-
-
-def _keep_freed_memory() -> None:
-    """By default glibc hands a batch's arrays back to the system, and the next batch faults them in again."""
-    with suppress(AttributeError, OSError, TypeError):
-        library = ctypes.CDLL(None)
-        library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-        library.mallopt(_TRIM_THRESHOLD, 256 << 20)
 
 
 def _seat() -> Seat:

@@ -20,6 +20,7 @@ import torch
 from pas_spark.errors import PasError, first_line, require
 from pas_spark.logs import log
 from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.exported import activate_in_place, check_eval_mode
 from pas_spark.scoring.spec import Model, ModelSource, read_file
 
 
@@ -88,14 +89,7 @@ def _file_on_worker(source: ModelSource, seat: Seat) -> bytes:
 
 
 def _exported(program: Any, device: str, source: ModelSource) -> Loaded:
-    for node in program.graph.nodes:
-        # Such a graph cannot be switched to eval mode, and each prediction would be random or depend on its batch.
-        names = [argument.name for argument in getattr(getattr(node.target, "_schema", None), "arguments", [])]
-        given = dict(zip(names, node.args, strict=False)) | node.kwargs
-        if (given.get("train") is True and given.get("p", given.get("dropout"))) or (
-            given.get("training") is True and given.get("running_mean") is not None
-        ):
-            raise PasError(f"{source.name} was exported in training mode. Call model.eval(), and export it again.")
+    check_eval_mode(program.graph, source.name)
     examples = [node.meta["val"] for node in program.graph.nodes if node.name in program.graph_signature.user_inputs]
     slots = tuple(Slot(v.dtype, tuple(size if isinstance(size, int) else None for size in v.shape)) for v in examples)
     most_rows = slots[0].shape[0]
@@ -111,7 +105,7 @@ def _exported(program: Any, device: str, source: ModelSource) -> Loaded:
         from torch.export.passes import move_to_device_pass
 
         program = move_to_device_pass(program, device)
-    return Loaded(program.module(), source.digest, slots=slots, most_rows=most_rows)
+    return Loaded(activate_in_place(program.module()), source.digest, slots=slots, most_rows=most_rows)
 
 
 def _load_factory(source: ModelSource, device: str, seat: Seat) -> Loaded:

@@ -29,7 +29,7 @@ from pas_spark.tables.values import LARGEST
 
 MOST_OUTPUTS = 32
 # Rows in a model batch on a CPU and on a GPU, and in a chunk. A chunk is also the window for sorting by length.
-_SIZES = {"numbers": (4096, 16_384, 65_536), "raw": (256, 1024, 4096), "text": (64, 512, 4096), "image": (8, 64, 256)}
+_SIZES = {"numbers": (2048, 16_384, 65_536), "raw": (256, 1024, 4096), "text": (64, 512, 4096), "image": (8, 64, 256)}
 _TOO_FEW_TO_BLAME_THE_MODEL = 100
 
 

@@ -206,3 +206,19 @@ def test_a_long_pass_reports_progress(monkeypatch, caplog):
     with caplog.at_level("INFO", "pas_spark"):
         with_model(models.line())
     assert "312 rows done" in caplog.text
+
+
+class Residual(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.line = models.line()
+
+    def forward(self, x):
+        shared = self.line(x)
+        return shared.relu() + shared + self.line(x).relu() + x.relu()[:, :1] + x[:, :1]
+
+
+def test_an_exported_relu_overwrites_nothing_that_is_read_again(tmp_path):
+    """The line gives 2a + 0.5: -3.5 and 2.5."""
+    path = models.export(Residual(), tmp_path / "m.pt2")
+    assert predictions(path, {"a": [-2, 1], "b": [0, 0]}) == [-3.5 - 2, 3 * 2.5 + 2]
