@@ -88,7 +88,7 @@ def task_slots(spark: SparkSession) -> int:
     context = classic_context(spark)
     if context is None:
         return 8  # Connect does not tell. The `partitions` setting overrides this.
-    return max(int(context.defaultParallelism) // int(context.getConf().get("spark.task.cpus", "1")), 1)
+    return max(int(context.defaultParallelism) // int(spark.conf.get("spark.task.cpus", "1") or 1), 1)
 
 
 def qualified(path: str, spark: SparkSession | None) -> str:
@@ -97,7 +97,7 @@ def qualified(path: str, spark: SparkSession | None) -> str:
         return path
     context = classic_context(spark)
     if context is not None and context.master.startswith("local") and "HADOOP_CONF_DIR" not in os.environ:
-        default = context.getConf().get("spark.hadoop.fs.defaultFS", "")
+        default = spark.conf.get("spark.hadoop.fs.defaultFS", "") or ""
     else:
         try:
             default = spark.sql("SET fs.defaultFS").collect()[0][1] or ""
