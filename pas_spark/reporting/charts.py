@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, PercentFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
 from pas_spark.reporting.cells import key_cells
 from pas_spark.reporting.problems import Listing
@@ -194,6 +194,10 @@ def backtest_figures(backtest: Backtest) -> dict[str, Figure]:
             axes.xaxis.set_major_formatter(PercentFormatter(1))
             if column == "mse" and (rows.mse > 0).all() and rows.mse.max() > 10 * rows.mse.min():
                 axes.set_yscale("log")
+                axes.yaxis.set_major_locator(
+                    LogLocator(subs=(1, 2, 5) if rows.mse.max() < 1e3 * rows.mse.min() else (1,))
+                )
+                axes.yaxis.set_major_formatter("{x:g}")
                 axes.yaxis.set_minor_formatter(NullFormatter())
             if len(rows):
                 _legend(axes)

@@ -23,19 +23,12 @@ def cluster_env(tmp_path, outside):
 
 
 @needs_shared
-def test_the_job_matches_the_authors_on_amazon(tmp_path):
-    flags = ["--by", "product", "--label", REAL["amazon_base"][2], "--prediction", "bert_base", "--method", "all"]
-    run(
-        *LOCAL,
-        ROOT / "jobs" / "estimate.py",
-        "--input",
-        SHARED / "amazon.csv",
-        *flags,
-        "--output",
-        "out.csv",
-        cwd=tmp_path,
-    )
-    assert_matches_the_authors(pd.read_csv(tmp_path / "out.csv"), "amazon_base")
+@pytest.mark.parametrize("name", REAL)
+def test_the_job_matches_the_authors(name, tmp_path):
+    file, by, label, prediction = REAL[name]
+    flags = ["--input", SHARED / file, "--by", *by, "--label", label, "--prediction", prediction, "--method", "all"]
+    run(*LOCAL, ROOT / "jobs" / "estimate.py", *flags, "--output", "out.csv", cwd=tmp_path)
+    assert_matches_the_authors(pd.read_csv(tmp_path / "out.csv", dtype=dict.fromkeys(by, str)), name)
 
 
 def test_a_mistake_exits_with_2(tmp_path):
