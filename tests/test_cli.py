@@ -118,7 +118,7 @@ def test_logs_and_errors_hold_no_credentials(caplog, capsys):
 
 
 def test_the_limits_hold_under_a_memory_cap(folder):
-    """3 GB of data segment covers the libraries and 5M problems. Each input would need far more if read whole."""
+    """2 GB of data segment covers the libraries, and 3 GB 5M problems. Each input would need far more if read whole."""
     import openpyxl
 
     book = openpyxl.Workbook()
@@ -128,13 +128,25 @@ def test_the_limits_hold_under_a_memory_cap(folder):
     with open("huge.yaml", "wb") as stream:
         stream.truncate(4 << 30)
     pd.DataFrame({"g": range(30_000_000), "y": 1.0, "f": 1.0}).to_parquet("ids.parquet")
-    capped = "import resource, sys; resource.setrlimit(resource.RLIMIT_DATA, (3 << 30,) * 2); import pas_spark.__main__"
-    for arguments, message in (
-        (["--input", "sparse.xlsx"], "over the limit"),
-        (["--config", "huge.yaml"], "over 256 KB"),
-        (["--input", "ids.parquet"], "5,000,000"),
+    capped = (
+        "import resource, sys; resource.setrlimit(resource.RLIMIT_DATA, ({} << 30,) * 2); import pas_spark.__main__"
+    )
+    for arguments, message, gigabytes in (
+        (["--input", "sparse.xlsx"], "over the limit", 2),
+        (["--config", "huge.yaml"], "over 256 KB", 2),
+        (["--input", "ids.parquet"], "5,000,000", 3),
     ):
         assert (
             message
-            in run(sys.executable, "-c", capped, "estimate", "--engine", "local", *FLAGS, *arguments, code=2).stderr
+            in run(
+                sys.executable,
+                "-c",
+                capped.format(gigabytes),
+                "estimate",
+                "--engine",
+                "local",
+                *FLAGS,
+                *arguments,
+                code=2,
+            ).stderr
         )
