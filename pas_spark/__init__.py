@@ -9,8 +9,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.errors import PasError
-from pas_spark.version import __version__
+from pas_spark.base.errors import PasError
+from pas_spark.base.version import __version__
 
 if TYPE_CHECKING:
     from pas_spark.api import backtest, estimate, load_summary, plan, score, summarize

@@ -7,7 +7,7 @@ from typing import Any
 
 from pas_spark import commands
 from pas_spark.backtesting import Backtest
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 from pas_spark.job import Job
 from pas_spark.planning import Plan
 from pas_spark.result import Result

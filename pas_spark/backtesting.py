@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark import scans
-from pas_spark.engines.recipe import Recipe
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
+from pas_spark.base.version import __version__
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.engines.rows import read_rows, with_labels
-from pas_spark.errors import PasError
 from pas_spark.estimation import chosen_methods, pose
 from pas_spark.job import Job
-from pas_spark.logs import log
-from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
 from pas_spark.stats.moments import Problems
 from pas_spark.stats.splits import LabeledRows, score_methods
@@ -27,7 +28,6 @@ from pas_spark.summary_table import is_summary
 from pas_spark.tables import keys
 from pas_spark.tables.source import Batches
 from pas_spark.tabular import Tabular
-from pas_spark.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pas_spark.errors import PasError
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
 
 USER_ERROR, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
@@ -60,7 +60,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
 
 
 def _find_config(name: str) -> str:
-    from pas_spark.engines.task import find_shipped
+    from pas_spark.engines.spark.task import find_shipped
     from pas_spark.tables.session import get_session, launched_by_platform
 
     if os.path.exists(name) or not launched_by_platform():

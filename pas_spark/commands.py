@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pas_spark import summary_table
 from pas_spark.backtesting import Backtest, run_backtest
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
 from pas_spark.estimation import check_question, estimate_summary
 from pas_spark.job import Job
-from pas_spark.logs import log
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import check_destination, write_table
 from pas_spark.planning import Plan, check_unfilled, make_plan, to_label_path

@@ -4,10 +4,10 @@ from typing import Any
 
 import yaml
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
 from pas_spark.settings import Settings, check_names
-from pas_spark.tables import text
-from pas_spark.tables.paths import File
+from pas_spark.tables.file import File
+from pas_spark.tables.formats import decoding
 
 MOST_BYTES = 256 << 10
 _NULLS = ("", "~", "null", "Null", "NULL")
@@ -22,7 +22,9 @@ def read_config(path: str) -> dict[str, Any]:
         raise PasError(f"Cannot read the config {path}: {error.strerror}. Check the path.") from error
     if len(content) > MOST_BYTES:
         raise PasError(f"The config {path} is over {MOST_BYTES >> 10} KB. Is it the right file?")
-    document = "".join(text.read_text(File("", len(content), content=content), text.guess_encoding(content, path)))
+    document = "".join(
+        decoding.read_text(File("", len(content), content=content), decoding.guess_encoding(content, path))
+    )
     try:
         # Composing builds no Python object, and an alias is never expanded.
         root = yaml.compose(document, yaml.BaseLoader)

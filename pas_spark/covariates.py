@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.errors import PasError
-from pas_spark.stats.moments import Array
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
 from pas_spark.tables import values
 
 MOST_COLUMNS = 64

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pas_spark import commands, synthetic
-from pas_spark.errors import PasError, require
+from pas_spark.base.errors import PasError, require
+from pas_spark.base.logs import log
 from pas_spark.job import Job
-from pas_spark.logs import log
 from pas_spark.reporting.terminal import print_table
 from pas_spark.result import Result
 from pas_spark.settings import validate

@@ -10,21 +10,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark import covariates
-from pas_spark.errors import PasError, listed
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.logs import log
+from pas_spark.base.version import __version__
 from pas_spark.job import Job
-from pas_spark.logs import log
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.result import Result
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 from pas_spark.stats.diagnostics import STATUSES, Shift, classical_risk, population_shift, status_codes
 from pas_spark.stats.fit import Fit, Question, SecondMoments
-from pas_spark.stats.moments import Array, Problems
+from pas_spark.stats.moments import Problems
 from pas_spark.summary import Summary
 from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import driver_table
 from pas_spark.tables.names import folded, free_names, resolve_column
-from pas_spark.version import __version__
 
 COLUMNS = (
     "method", "estimate", "ci_lower", "ci_upper", "n_labeled", "n_unlabeled",

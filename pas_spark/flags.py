@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
+from pas_spark.base.errors import PasError, did_you_mean
+from pas_spark.base.version import __version__
 from pas_spark.config import read_config
-from pas_spark.errors import PasError, did_you_mean
 from pas_spark.settings import Settings, group_of, names_for, validate
-from pas_spark.version import __version__
 
 COMMANDS = {
     "estimate": "Estimate each problem's mean, with an interval.",

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
+from pas_spark.base.errors import PasError, Replan
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
 from pas_spark.engines import local
-from pas_spark.engines.recipe import Recipe
-from pas_spark.engines.task import find_shipped
-from pas_spark.engines.work import Scan, Work
-from pas_spark.errors import PasError, Replan
-from pas_spark.logs import log
-from pas_spark.notes import Notes
+from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.scan import Scan, Work
+from pas_spark.engines.spark.task import find_shipped
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import check_destination
 from pas_spark.scoring.spec import ModelOptions, ModelSource, find_model
 from pas_spark.settings import Settings
 from pas_spark.tables import catalog
-from pas_spark.tables.files import FileSource
+from pas_spark.tables.file import format_of
+from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.frames import is_frame
 from pas_spark.tables.inputs import AnySource, FetchedSource, is_location, open_source, through_spark
-from pas_spark.tables.paths import format_of
 from pas_spark.tables.session import default_engine, get_session
 from pas_spark.tables.source import Reading
 
@@ -115,7 +115,7 @@ class Job:
 
     def collect(self, scan: Scan, work: Work, schema: pa.Schema, notes: Notes) -> pa.Table:
         if self.on_spark:
-            from pas_spark.engines import spark
+            from pas_spark.engines.spark import engine as spark
 
             return spark.collect(self.session(), scan, work, schema, self.settings.partitions, notes)
         return pa.concat_tables([schema.empty_table(), *(table.cast(schema) for table in local.run(scan, work, notes))])

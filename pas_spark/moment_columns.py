@@ -3,7 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.stats.moments import Array, Moments, Problems, pairs
+from pas_spark.base.arrays import Array
+from pas_spark.stats.moments import Moments, Problems, pairs
 
 COUNTS = ("n_labeled", "n_unlabeled", "n_dropped")
 

@@ -13,17 +13,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark import scans
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
+from pas_spark.base.version import __version__
 from pas_spark.engines.draw import candidates
-from pas_spark.errors import PasError, listed
 from pas_spark.estimation import estimate_summary
 from pas_spark.job import Job
-from pas_spark.logs import log
-from pas_spark.notes import Notes
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.settings import Settings
 from pas_spark.stats.allocation import allocate, expected_error, labels_for_error
 from pas_spark.stats.methods import DEFAULT
-from pas_spark.stats.moments import Array, ratio
 from pas_spark.summarizing import gather
 from pas_spark.summary import Summary
 from pas_spark.summary_table import is_summary
@@ -32,7 +33,6 @@ from pas_spark.tables.inputs import driver_table, open_source
 from pas_spark.tables.names import find_column, folded, free_names
 from pas_spark.tables.source import Reading
 from pas_spark.tabular import Tabular
-from pas_spark.version import __version__
 
 COLUMNS = ("extra_labels", "n_labeled", "n_unlabeled", "mse_before", "mse_after", "width_before", "width_after")
 

@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.engines.recipe import Recipe
+from pas_spark.base.errors import PasError, Replan, listed
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.engines.rows import matches
-from pas_spark.engines.work import Scan
-from pas_spark.errors import PasError, Replan, listed
+from pas_spark.engines.scan import Scan
 from pas_spark.job import Job
-from pas_spark.notes import Notes
 from pas_spark.summary import Meaning
 from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import AnySource

@@ -11,14 +11,15 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark import scans
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
+from pas_spark.base.version import __version__
 from pas_spark.engines import local
-from pas_spark.engines.recipe import Recipe
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.engines.rows import scored
-from pas_spark.engines.work import Scan
-from pas_spark.errors import PasError, listed
+from pas_spark.engines.scan import Scan
 from pas_spark.job import Job
-from pas_spark.logs import log
-from pas_spark.notes import Notes
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import read_back, write_frame, write_stream
 from pas_spark.scoring.devices import Seat
@@ -30,7 +31,6 @@ from pas_spark.tables.names import folded, resolve_column
 from pas_spark.tables.session import get_session
 from pas_spark.tables.source import Batches
 from pas_spark.tabular import exact_pandas
-from pas_spark.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +59,7 @@ class Scores:
         data = self.data
         if not frames.is_frame(data):
             return data
-        from pas_spark.engines.spark import running
+        from pas_spark.engines.spark.engine import running
 
         with running(data.sparkSession):
             return frames.to_table(data)
@@ -171,8 +171,8 @@ def _on_spark(
 ) -> Callable[[], Any]:
     from pyspark.sql import functions as F
 
-    from pas_spark.engines.spark import running
-    from pas_spark.engines.spread import map_rows
+    from pas_spark.engines.spark.engine import running
+    from pas_spark.engines.spark.partitioning import map_rows
 
     work = partial(_with_predictions, len(schema) - scan.recipe.k, job.settings.on_invalid == "error")
     positional = pa.schema([(f"c{index}", field.type) for index, field in enumerate(schema)])

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from pas_spark.errors import PasError, did_you_mean, listed, redact
+from pas_spark.base.errors import PasError, did_you_mean, listed, redact
 from pas_spark.outputs.destination import checked_run_id
 from pas_spark.stats.methods import DEFAULT, METHODS
 

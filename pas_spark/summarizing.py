@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from pas_spark import moment_columns, scans, summary_table
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
 from pas_spark.engines import local
 from pas_spark.engines.reducer import Partial
-from pas_spark.engines.work import Scan, too_many_problems
-from pas_spark.errors import PasError, listed
+from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.job import Job
-from pas_spark.logs import log
-from pas_spark.notes import Notes
 from pas_spark.summary import Summary
 from pas_spark.tables import keys, paths
-from pas_spark.tables.files import FileSource
+from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource, is_location
 from pas_spark.tables.labels import LabelSheet
 from pas_spark.tables.names import find_column, folded
@@ -100,7 +100,7 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
         "on Spark" if job.on_spark else "in this process",
     )
     if job.on_spark:
-        from pas_spark.engines import spark
+        from pas_spark.engines.spark import engine as spark
 
         partials = spark.reduce(job.session(), all_scans, settings.partitions, settings.max_problems, notes)
     else:

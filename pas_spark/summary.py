@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.errors import PasError
-from pas_spark.stats.moments import Array, Problems
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
+from pas_spark.stats.moments import Problems
 from pas_spark.tables import keys as key_columns
 from pas_spark.tables.names import folded
 

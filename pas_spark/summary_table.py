@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark import moment_columns
-from pas_spark.errors import PasError, listed
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.version import __version__
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import write_table
 from pas_spark.summary import Meaning, Part, Summary
@@ -20,7 +21,6 @@ from pas_spark.tables.frames import to_table as collect
 from pas_spark.tables.inputs import AnySource, driver_table
 from pas_spark.tables.keys import as_key
 from pas_spark.tables.names import free_names
-from pas_spark.version import __version__
 
 FORMAT = 1
 VERSION, ID, INFO = "summary_format", "summary_id", "summary_info"

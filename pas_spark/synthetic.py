@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from pas_spark.base.arrays import Array
 from pas_spark.stats.fit import SecondMoments
-from pas_spark.stats.moments import Array
 
 PSI, NOISE_VARIANCE = 0.1, 0.05
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pas_spark
-from pas_spark.stats.moments import Array
+from pas_spark.base.arrays import Array
 from real_data import SETS, load, parser, print_markdown
 
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+from pas_spark.base.arrays import Array
 from pas_spark.stats import paper
 from pas_spark.stats.calibrated import calibrated_pas
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Array, Problems
+from pas_spark.stats.moments import Problems
 
 PROBLEMS = (3, 5, 10, 30, 200, 10_000)
 LABELS = ("2", "10", "200", "uneven")

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from pas_spark import PasError, cli, config, flags
-from pas_spark.errors import redact
-from pas_spark.logs import log
+from pas_spark.base.errors import redact
+from pas_spark.base.logs import log
 from tests.helpers import FLAGS, ROOT, assert_same, estimates, make_rows, run
 
 LOCAL = ["--input", "rows.csv", "--engine", "local", *FLAGS]

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.engines.recipe import Recipe
+from pas_spark.base.arrays import Array
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.engines.rows import read_rows
-from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
-from pas_spark.stats.moments import Array
-from pas_spark.tables.csv_text import as_text
+from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.keys import as_key, concat_keys, group_rows
 from pas_spark.tables.source import Batches
 

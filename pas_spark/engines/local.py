@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
+from pas_spark.base.task_report import Notes
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
-from pas_spark.engines.work import Scan, Work, too_many_problems
-from pas_spark.notes import Notes
+from pas_spark.engines.scan import Scan, Work, too_many_problems
 from pas_spark.scoring.devices import Seat
 from pas_spark.tables.inputs import driver_batches
 from pas_spark.tables.keys import concat_keys

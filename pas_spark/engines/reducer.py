@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark import moment_columns
-from pas_spark.engines.recipe import Recipe
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.engines.rows import Rows, read_rows
-from pas_spark.notes import Notes
 from pas_spark.scoring.devices import Seat
 from pas_spark.stats.moments import Problems
 from pas_spark.tables.keys import concat_keys, group_rows

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.engines.recipe import Recipe
-from pas_spark.errors import require
-from pas_spark.logs import Progress
-from pas_spark.notes import Notes
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import require
+from pas_spark.base.logs import Progress
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.scoring.devices import Seat
-from pas_spark.stats.moments import Array
 from pas_spark.tables import values
 from pas_spark.tables.batches import rechunk
 from pas_spark.tables.keys import as_key

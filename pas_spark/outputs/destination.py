@@ -9,8 +9,9 @@ import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 from pas_spark.tables import catalog, paths
+from pas_spark.tables.file import compression, format_of
 from pas_spark.tables.session import active_session, get_session, qualified
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ class Destination:
             allowed = ("csv", "jsonl")
         elif not self.is_table and self.path is None:
             allowed = ("parquet", "delta")
-        if self.format not in allowed or paths.compression(self.location):
+        if self.format not in allowed or compression(self.location):
             names = ", ".join(filter(None, allowed))
             raise PasError(
                 f"Cannot write {self.location} in that format. "
@@ -123,7 +124,7 @@ def _format_at(location: str) -> str:
     local = paths.local_path(location)
     if local and os.path.isdir(os.path.join(local, "_delta_log")):
         return "delta"
-    return paths.format_of(location) or "parquet"
+    return format_of(location) or "parquet"
 
 
 def to_json(diagnostics: dict[str, Any], indent: int | None = None) -> str:

@@ -16,7 +16,7 @@ from urllib.parse import quote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import RUN_ID, Destination, checked_run_id, to_json
 
@@ -167,7 +167,7 @@ def run_location(destination: Destination) -> str:
 
 def read_diagnostics(output: str | os.PathLike[str], run_id: str | None = None) -> dict[str, Any]:
     """The diagnostics of the rows that a local Parquet folder or text file holds now."""
-    from pas_spark.outputs.text_files import diagnostics_path
+    from pas_spark.outputs.single_file import diagnostics_path
 
     path, run_id = os.path.expanduser(output), checked_run_id(run_id)
     try:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line, require
+from pas_spark.base.errors import PasError, first_line, require
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import RUN_ID, Destination, to_json
 from pas_spark.outputs.spark_tables import DIAGNOSTICS

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 from pas_spark.outputs.destination import STDOUT, Destination
 from pas_spark.tables import catalog, paths
 from pas_spark.tables.frames import FrameSource, is_frame

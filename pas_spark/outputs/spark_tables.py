@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.errors import PasError
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
 from pas_spark.outputs.destination import RUN_ID, Destination, to_json
 from pas_spark.tables import catalog
 from pas_spark.tables.frames import quoted

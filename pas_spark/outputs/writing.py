@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pas_spark.errors import PasError, first_line
-from pas_spark.logs import log
-from pas_spark.outputs import atomic, folders, local_delta, spark_tables, text_files
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.logs import log
+from pas_spark.outputs import atomic, folders, local_delta, single_file, spark_tables
 from pas_spark.outputs.destination import RUN_ID, STDOUT, Destination
 from pas_spark.outputs.overlap import check_apart
 from pas_spark.tables import frames
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 def _writer(destination: Destination) -> Any:
     if destination.is_text:
-        return text_files
+        return single_file
     if destination.path and destination.format == "parquet":
         return folders
     return spark_tables if destination.spark else local_delta
@@ -126,7 +126,7 @@ def write_frame(
 
     check_apart(destination, inputs)
     writer = _writer(destination)
-    if writer is text_files:
+    if writer is single_file:
         table = frames.to_table(frame)  # one plain file passes through the driver
         return write_table(table, describe(frames.to_frame(frame.sparkSession, table)), destination, inputs)
     with _file_errors(destination):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.tables.csv_text import as_text
+from pas_spark.tables.cell_text import as_text
 
 _LONGEST = 80
 # Control and direction characters could rewrite a terminal, or reorder what a page shows.

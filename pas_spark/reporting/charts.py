@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
+from pas_spark.base.arrays import Array
 from pas_spark.reporting.cells import key_cells
 from pas_spark.reporting.problems import Listing
 from pas_spark.stats.methods import DEFAULT
-from pas_spark.stats.moments import Array
 
 if TYPE_CHECKING:
     from pas_spark.backtesting import Backtest

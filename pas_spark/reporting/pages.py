@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pas_spark.errors import PasError, first_line, require
+from pas_spark.base.errors import PasError, first_line, require
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import to_json
 from pas_spark.reporting import sentences

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.reporting.cells import text_rows
 from pas_spark.stats.intervals import typical_label_variance
-from pas_spark.stats.moments import Array, ratio
 
 if TYPE_CHECKING:
     from pas_spark.result import Result

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.notes import Notes
-from pas_spark.stats.moments import Array
+from pas_spark.base.arrays import Array
+from pas_spark.base.task_report import Notes
 from pas_spark.tables.source import tag
 
 # Which rows of the chunk, and the model's input for them.

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pas_spark.errors import PasError
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
 
 
 def _nothing_shipped(name: str) -> str | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 
 _aten = torch.ops.aten
 # Their output is always new memory, never a view of an input or a weight.

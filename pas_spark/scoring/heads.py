@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from pas_spark.errors import PasError, listed
-from pas_spark.notes import Notes
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.task_report import Notes
 from pas_spark.scoring.spec import ModelOptions
-from pas_spark.stats.moments import Array
 
 _FEWEST_ROWS_TO_JUDGE = 8
 

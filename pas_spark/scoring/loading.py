@@ -17,8 +17,8 @@ from typing import Any
 
 import torch
 
-from pas_spark.errors import PasError, first_line, require
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError, first_line, require
+from pas_spark.base.logs import log
 from pas_spark.scoring.devices import Seat
 from pas_spark.scoring.exported import activate_in_place, check_eval_mode
 from pas_spark.scoring.spec import Model, ModelSource, read_file

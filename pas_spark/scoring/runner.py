@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from pas_spark.errors import PasError, first_line
-from pas_spark.logs import log
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.logs import log
 from pas_spark.scoring.loading import Loaded
-from pas_spark.stats.moments import Array
 
 Inputs = Any  # a tensor, or a tuple or mapping of tensors, with the rows first
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}

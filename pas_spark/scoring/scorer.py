@@ -9,19 +9,19 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from pas_spark.errors import PasError, Replan, first_line
-from pas_spark.notes import Notes
-from pas_spark.scoring import texts
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, Replan, first_line
+from pas_spark.base.task_report import Notes
+from pas_spark.scoring import text_features
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.devices import Seat, choose_device
 from pas_spark.scoring.heads import to_predictions
-from pas_spark.scoring.images import feed_images
+from pas_spark.scoring.image_features import feed_images
 from pas_spark.scoring.loading import load
+from pas_spark.scoring.numeric_features import feed_numbers
 from pas_spark.scoring.prefetch import prefetched
 from pas_spark.scoring.runner import ModelFailed, Runner
 from pas_spark.scoring.spec import ModelOptions, ModelSource
-from pas_spark.scoring.tabular import feed_numbers
-from pas_spark.stats.moments import Array
 from pas_spark.tables.batches import rechunk
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.source import Batches
@@ -108,7 +108,9 @@ class Scorer:
         elif self._kind == "image":
             yield from feed_images(*arguments)
         elif self._kind == "text":
-            yield from texts.feed_texts(*arguments, texts.GPU_TOKENS if self._runner.on_gpu else texts.CPU_TOKENS)
+            yield from text_features.feed_texts(
+                *arguments, text_features.GPU_TOKENS if self._runner.on_gpu else text_features.CPU_TOKENS
+            )
         else:
             assert self._loaded.preprocess
             valid, arrays = chunk.valid_rows(), chunk.arrays()

@@ -13,8 +13,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.logs import log
 from pas_spark.tables import paths
 
 # A file up to this size travels with the tasks, so executors need no copy of their own.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.fit import ErrorModel
-from pas_spark.stats.moments import Array, ratio
 
 
 def expected_error(model: ErrorModel, n: Array) -> Array:

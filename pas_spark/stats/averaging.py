@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from pas_spark.stats.moments import Array, ratio
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.slope import whitening
 from pas_spark.stats.targets import Candidate, Targets
 

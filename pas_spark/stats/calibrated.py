@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import intervals
 from pas_spark.stats.averaging import Shrinkage, shrink
 from pas_spark.stats.critical import robust_half_width
 from pas_spark.stats.fit import ErrorModel, Fit, Question
-from pas_spark.stats.moments import Array, Problems, ratio
+from pas_spark.stats.moments import Problems
 from pas_spark.stats.slope import Slopes, distinct_predictions, fit_slopes, within_covariance
 from pas_spark.stats.targets import build_targets
 

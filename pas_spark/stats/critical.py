@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
-from pas_spark.stats.moments import Array, ratio
+from pas_spark.base.arrays import Array, ratio
 
 _POINTS = np.linspace(0.0, 1.0, 11)
 _KURTOSIS_STEP = 0.05  # of asinh √(κ − 1)

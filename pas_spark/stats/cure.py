@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from pas_spark.stats.moments import Array, ratio
+from pas_spark.base.arrays import Array, ratio
 
 # Each problem's term bends over about one unit of log ω, so a much finer scan sees every dip.
 _LOG_STEP = 0.1

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.intervals import Bounds, typical_label_variance
-from pas_spark.stats.moments import Array, Problems, ratio
+from pas_spark.stats.moments import Problems
 
 STATUSES = ("no_rows", "no_labels", "one_label", "no_unlabeled", "constant_predictions", "constant_labels", "ok")
 _FALSE_ALARM = 0.001  # for each of the three tests below

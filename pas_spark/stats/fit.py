@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from pas_spark.base.arrays import Array
 from pas_spark.stats.intervals import Bounds
-from pas_spark.stats.moments import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from pas_spark.stats.moments import Array, Problems, ratio
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.stats.moments import Problems
 
 Bounds = tuple[float, float]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 from pas_spark.stats import paper
 from pas_spark.stats.calibrated import calibrated_pas
 from pas_spark.stats.fit import Fit, Question

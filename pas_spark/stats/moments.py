@@ -6,18 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-
-
-def ratio(top: Array | float, bottom: Array | float, otherwise: Array | float = 0.0) -> Array:
-    """top / bottom where bottom is positive, and `otherwise` elsewhere."""
-    positive = np.asarray(bottom) > 0
-    return np.where(positive, top / np.where(positive, bottom, 1.0), otherwise)
+from pas_spark.base.arrays import Array, ratio
 
 
 def pairs(width: int) -> list[tuple[int, int]]:

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import intervals
 from pas_spark.stats.critical import robust_half_width
 from pas_spark.stats.cure import Cure, shrinkage
 from pas_spark.stats.fit import Fit, Question, SecondMoments
-from pas_spark.stats.moments import Array, Problems, ratio
+from pas_spark.stats.moments import Problems
 
 
 def classical(problems: Problems, question: Question) -> Fit:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.intervals import Bounds, residual_scatter, typical_label_variance
-from pas_spark.stats.moments import Array, Problems, ratio
+from pas_spark.stats.moments import Problems
 
 # Ratios of explained to residual variance, with a half-Cauchy prior on their square root.
 _SIGNAL = np.exp(np.arange(-8.0, 30.0))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pas_spark.base.arrays import Array
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Array, Problems
+from pas_spark.stats.moments import Problems
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pas_spark.stats.moments import Array, Problems
+from pas_spark.base.arrays import Array
+from pas_spark.stats.moments import Problems
 from pas_spark.stats.slope import standardised
 
 _MOST_SINGLE_COVARIATES = 8

@@ -2,7 +2,7 @@
 
 import re
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
 from pas_spark.tables.frames import quoted
 
 PREFIX = "table:"

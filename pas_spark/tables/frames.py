@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
 from pas_spark.tables.keys import as_array, key_type
 from pas_spark.tables.source import Batches
 

@@ -4,39 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line, listed, require
-from pas_spark.logs import log
-from pas_spark.tables import catalog, paths, text
-from pas_spark.tables.columnar import OrcLayout, ParquetLayout
-from pas_spark.tables.delimited import DelimitedLayout
-from pas_spark.tables.files import FileSource, Layout
+from pas_spark.base.errors import PasError, first_line, require
+from pas_spark.base.logs import log
+from pas_spark.tables import catalog, paths
+from pas_spark.tables.file import File
+from pas_spark.tables.file_source import FileSource
+from pas_spark.tables.formats import decoding
 from pas_spark.tables.frames import FrameSource, is_frame, spark_schema, to_table
-from pas_spark.tables.jsonl import JsonLayout
-from pas_spark.tables.names import find_column
-from pas_spark.tables.paths import File, NeedsSpark
+from pas_spark.tables.inspection import detect_format, inspect_files
+from pas_spark.tables.paths import NeedsSpark
 from pas_spark.tables.session import qualified
 from pas_spark.tables.source import BATCH_ROWS, Batches, MemorySource, Reading, read_all
-from pas_spark.tables.spreadsheet import SheetLayout
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 AnySource = MemorySource | FileSource | FrameSource
-
-_INSPECT: dict[str, Callable[[File, Reading], Layout]] = {
-    "parquet": lambda file, _: ParquetLayout.inspect(file),
-    "orc": lambda file, _: OrcLayout.inspect(file),
-    "csv": DelimitedLayout.inspect,
-    "jsonl": JsonLayout.inspect,
-    "xlsx": SheetLayout.inspect,
-}
 
 
 def is_location(data: object) -> bool:
@@ -111,45 +100,10 @@ def _open_path(path: str, reading: Reading, spark: SparkSession | None) -> AnySo
         return _scan(path, "delta", spark) if spark else _open_delta(path)
     if "_spark_metadata" in hidden:
         raise NeedsSpark("a stream wrote it, and only its log says which files count")
-    kind = reading.format or _format(path, files)
+    kind = reading.format or detect_format(path, files)
     if kind == "orc" and spark:
         return _scan(path, kind, spark)
-    return FileSource(path, kind, files, _layouts(path, kind, files, reading))
-
-
-def _format(path: str, files: list[File]) -> str:
-    kinds = {paths.format_of(file.path) or _magic(file) for file in files}
-    if len(kinds) > 1 or None in kinds:
-        raise PasError(
-            f"Cannot tell the format of {path} from {listed(os.path.basename(file.path) for file in files)}. "
-            f"Name files of one kind, or pass --input-format ({', '.join(_INSPECT)} or delta)."
-        )
-    return str(kinds.pop()) if kinds else "parquet"
-
-
-def _magic(file: File) -> str | None:
-    with file.open() as stream:
-        head = stream.read(4)
-    return "parquet" if head == b"PAR1" else "orc" if head.startswith(b"ORC") else None
-
-
-def _layouts(path: str, kind: str, files: list[File], reading: Reading) -> list[Layout]:
-    def inspect(file: File) -> Layout:
-        try:
-            return _INSPECT[kind](file, reading)
-        except (OSError, pa.ArrowException) as error:
-            raise PasError(f"Cannot read {file.path} as {kind}: {first_line(error)}") from error
-
-    if not any(file.size for file in files):
-        raise PasError(f"{path} is empty: there are no rows to read.")
-    with ThreadPoolExecutor(1 if kind == "xlsx" else 8) as pool:
-        layouts = list(pool.map(inspect, files))
-    for index, file in enumerate(files if kind == "jsonl" else ()):
-        known = FileSource(path, kind, files, layouts).columns
-        if not (absent := [name for name in reading.wanted if find_column(name, known, path) is None]):
-            break
-        layouts[index] = JsonLayout.inspect(file, reading, absent)
-    return layouts
+    return FileSource(path, kind, files, inspect_files(path, kind, files, reading))
 
 
 def _open_delta(path: str) -> MemorySource:
@@ -200,15 +154,15 @@ def through_spark(path: str, reading: Reading, spark: SparkSession, reason: str)
             return _scan(path, "delta", spark)
         listing = spark.read.format("binaryFile").load(spark_path(path)).where("length > 0")
         files = [File(row.path, row.length, content=b"") for row in listing.select("path", "length").collect()]
-        kind = reading.format or _format(path, files)
+        kind = reading.format or detect_format(path, files)
         if kind in ("parquet", "orc"):
             return _scan(path, kind, spark)
         # A compressed file needs more than its head to give a head of text.
-        head = F.col("content") if kind == "xlsx" else F.substring("content", 1, 4 * text.HEAD_BYTES)
+        head = F.col("content") if kind == "xlsx" else F.substring("content", 1, 4 * decoding.HEAD_BYTES)
         files, layouts = [], []
         for row in listing.select("path", "length", head).toLocalIterator():
             files.append(File(row.path, row.length))
-            layouts += _layouts(path, kind, [replace(files[-1], content=bytes(row[2]))], reading)
+            layouts += inspect_files(path, kind, [replace(files[-1], content=bytes(row[2]))], reading)
         if not files:
             raise PasError(f"{path} is empty: there are no rows to read.")
     source = FetchedSource(path, kind, files, layouts)

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.errors import PasError, listed
-from pas_spark.stats.moments import Array
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, listed
 from pas_spark.tables import keys, values
-from pas_spark.tables.csv_text import restore_formulas
+from pas_spark.tables.cell_text import restore_formulas
 from pas_spark.tables.inputs import AnySource, driver_batches
 from pas_spark.tables.names import resolve_column
 from pas_spark.tables.source import tag

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from pas_spark.errors import PasError, did_you_mean, listed
+from pas_spark.base.errors import PasError, did_you_mean, listed
 
 
 def folded(name: str) -> str:

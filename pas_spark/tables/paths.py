@@ -6,24 +6,15 @@ import glob
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date
 from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import fs
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.tables.file import File
 
-_SUFFIXES = {
-    "parquet": (".parquet", ".pq", ".parq"),
-    "orc": (".orc",),
-    "csv": (".csv", ".tsv", ".tab", ".txt"),
-    "jsonl": (".jsonl", ".ndjson", ".json"),
-    "xlsx": (".xlsx", ".xlsm"),
-    "delta": (".delta",),
-}
-_COMPRESSION = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "abfs", "abfss")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
@@ -54,34 +45,6 @@ def filesystem(path: str) -> tuple[fs.FileSystem, str]:
         return tuple(fs.FileSystem.from_uri(uri))
     except (pa.ArrowException, OSError) as error:
         raise NeedsSpark(f"PyArrow cannot open it ({first_line(error)})") from error
-
-
-def compression(path: str) -> str | None:
-    return _COMPRESSION.get(os.path.splitext(path)[1].lower())
-
-
-def format_of(path: str) -> str | None:
-    name = path.rstrip("/").lower()
-    name = os.path.splitext(name)[0] if compression(name) else name
-    return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
-
-
-@dataclass(frozen=True)
-class File:
-    path: str
-    size: int
-    modified: int = 0
-    system: fs.FileSystem | None = None
-    content: bytes | None = None  # when Spark fetched it, because PyArrow cannot
-
-    def open(self) -> pa.NativeFile:
-        if self.content is not None:
-            return pa.BufferReader(self.content)
-        return (self.system or fs.LocalFileSystem()).open_input_file(self.path)
-
-    def stream(self) -> pa.NativeFile:
-        codec = compression(self.path)
-        return pa.CompressedInputStream(self.open(), codec) if codec else self.open()
 
 
 def _hidden(relative: str) -> bool:

@@ -8,7 +8,7 @@ import sys
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.errors import PasError, require
+from pas_spark.base.errors import PasError, require
 from pas_spark.tables.paths import scheme
 
 if TYPE_CHECKING:

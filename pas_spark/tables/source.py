@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
 
 # Large enough to spread Python's cost per batch, small enough for the reducer to stay in cache.
 BATCH_ROWS = 131_072

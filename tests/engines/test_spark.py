@@ -67,7 +67,9 @@ def test_an_empty_dataframe_is_a_clear_error(spark):
 
 
 def test_a_row_id_as_key_is_refused_before_collecting(spark, monkeypatch):
-    monkeypatch.setattr("pas_spark.engines.spark.from_table", lambda *_: pytest.fail("the rows reached the driver"))
+    monkeypatch.setattr(
+        "pas_spark.engines.spark.engine.from_table", lambda *_: pytest.fail("the rows reached the driver")
+    )
     with pytest.raises(PasError, match="more than 100 problems"):
         estimates(spark.range(60_000).selectExpr("id as g", "1.0 as y", "2.0 as f"), max_problems=100)
 

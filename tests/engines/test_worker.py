@@ -4,7 +4,7 @@ from tests.helpers import run
 
 REPLACED = """
 import gc, weakref
-from pas_spark.engines.worker import tuned
+from pas_spark.engines.spark.process_tuning import tuned
 
 class Cyclic:
     def __init__(self):

@@ -202,7 +202,7 @@ def test_a_backtest_and_a_plan_run_the_model_once(tmp_path):
 
 
 def test_a_long_pass_reports_progress(monkeypatch, caplog):
-    monkeypatch.setattr("pas_spark.logs.PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("pas_spark.base.logs.PROGRESS_SECONDS", 0)
     with caplog.at_level("INFO", "pas_spark"):
         with_model(models.line())
     assert "312 rows done" in caplog.text

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pas_spark import PasError
-from pas_spark.tables import spreadsheet, text
+from pas_spark.tables.formats import decoding, workbook
 from pas_spark.tables.inputs import open_source
 from pas_spark.tables.source import Reading
 from tests.helpers import assert_same, estimates, make_rows
@@ -117,7 +117,7 @@ def test_files_in_a_folder_are_matched_by_name(tmp_path, engine):
 
 @pytest.mark.parametrize("note", ["plain", "a note\nthat, looks, like\nrows, of, data\n" * 3, "x,1,2,3\n" * 60])
 def test_a_large_file_is_cut_between_rows(spark, tmp_path, monkeypatch, note):
-    monkeypatch.setattr(text, "SMALLEST_SPAN", 500)
+    monkeypatch.setattr(decoding, "SMALLEST_SPAN", 500)
     rows = make_rows(20)[["g", "y", "f"]].assign(note=note)
     rows.to_csv(tmp_path / "rows.csv", index=False)
     assert len(open_source(tmp_path / "rows.csv", Reading(("g", "y", "f")), None).pieces(["g"], at_least=8)) == 8
@@ -125,7 +125,7 @@ def test_a_large_file_is_cut_between_rows(spark, tmp_path, monkeypatch, note):
 
 
 def test_a_file_of_many_blocks_loses_no_row(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 61)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 61)
     awkward_rows().to_csv(tmp_path / "rows.csv", index=False, encoding="utf-16")
     assert_same(estimates(tmp_path / "rows.csv", engine="local"), estimates(awkward_rows()))
 
@@ -191,7 +191,7 @@ def test_flags_override_each_guess(tmp_path):
     assert estimates(tmp_path / "rows.dat", decimal=".", **options).label_mean[0] == 1250
 
 
-def workbook(path, *rows):
+def make_workbook(path, *rows):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])
     sheet = book.create_sheet("data")
@@ -201,7 +201,7 @@ def workbook(path, *rows):
 
 
 def test_a_workbook_is_read_as_it_looks(tmp_path):
-    book, sheet, path = workbook(tmp_path / "rows.xlsx", [7, True, 1], [None, "no", 1], [7, 5, 1])
+    book, sheet, path = make_workbook(tmp_path / "rows.xlsx", [7, True, 1], [None, "no", 1], [7, 5, 1])
     sheet["A2"].number_format = "000"
     sheet.merge_cells("A2:A3")
     book.save(path)
@@ -213,7 +213,7 @@ def test_a_workbook_is_read_as_it_looks(tmp_path):
     [(["a", "=1+1", 1], "formula with no saved value"), ([1234567890123456789, 1, 1], "only 15 digits")],
 )
 def test_a_workbook_that_has_lost_a_value_is_refused(tmp_path, row, message):
-    book, _, path = workbook(tmp_path / "rows.xlsx", row)
+    book, _, path = make_workbook(tmp_path / "rows.xlsx", row)
     book.save(path)
     with pytest.raises(PasError, match=message):
         estimates(path, engine="local")
@@ -221,7 +221,7 @@ def test_a_workbook_that_has_lost_a_value_is_refused(tmp_path, row, message):
 
 def test_a_workbook_over_the_limit_is_refused_unread(tmp_path):
     with zipfile.ZipFile(tmp_path / "rows.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(spreadsheet.MOST_UNPACKED_BYTES + 1))
+        archive.writestr("xl/sharedStrings.xml", bytes(workbook.MOST_UNPACKED_BYTES + 1))
     with pytest.raises(PasError, match="over the limit for a workbook"):
         estimates(tmp_path / "rows.xlsx", engine="local")
 

@@ -15,9 +15,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pas_spark import moment_columns
+from pas_spark.base.task_report import Notes
 from pas_spark.engines.rows import label_fault, prediction_fault
-from pas_spark.engines.work import Scan
-from pas_spark.notes import Notes
+from pas_spark.engines.scan import Scan
 from pas_spark.tables.frames import FrameSource
 from pas_spark.tables.values import LARGEST, is_numeric
 

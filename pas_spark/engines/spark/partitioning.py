@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from pas_spark.engines.task import Task
-from pas_spark.engines.work import Scan, Work
-from pas_spark.errors import PasError, first_line
-from pas_spark.logs import log
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.logs import log
+from pas_spark.engines.scan import Scan, Work
+from pas_spark.engines.spark.task import Task
 from pas_spark.scoring.spec import ModelSource
 from pas_spark.tables import paths
 from pas_spark.tables.batches import stripe
-from pas_spark.tables.columnar import ParquetLayout
-from pas_spark.tables.files import FileSource
+from pas_spark.tables.file import File
+from pas_spark.tables.file_source import FileSource
+from pas_spark.tables.formats.columnar import ParquetLayout
 from pas_spark.tables.frames import FrameSource, spark_schema, spark_type, to_frame
 from pas_spark.tables.inputs import FetchedSource
 from pas_spark.tables.session import task_slots
@@ -98,7 +99,7 @@ def _too_few_tasks(source: object, slots: int) -> bool:
     for uri in uris:
         local = paths.local_path(paths.unquote(uri))
         try:
-            parts += ParquetLayout.inspect(paths.File(local, 0)).row_groups if local else 1
+            parts += ParquetLayout.inspect(File(local, 0)).row_groups if local else 1
         except (OSError, pa.ArrowException, paths.NeedsSpark):
             parts += 1
     return parts < slots

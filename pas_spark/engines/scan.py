@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from pas_spark.engines.recipe import Recipe
-from pas_spark.errors import PasError
-from pas_spark.notes import Notes
+from pas_spark.base.errors import PasError
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
 from pas_spark.scoring.devices import Seat
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.source import Batches

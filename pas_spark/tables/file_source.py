@@ -9,10 +9,11 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.tables.file import File
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.names import find_column, folded
-from pas_spark.tables.paths import File, partition_table
+from pas_spark.tables.paths import partition_table
 from pas_spark.tables.source import Batches, Piece, tag, tagged
 
 _PIECE_BYTES = 128 << 20

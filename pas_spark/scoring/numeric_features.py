@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import torch
 
-from pas_spark.errors import PasError
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.loading import Loaded
 from pas_spark.scoring.spec import ModelOptions
-from pas_spark.stats.moments import Array
 from pas_spark.tables import values
 from pas_spark.tables.source import tag
 

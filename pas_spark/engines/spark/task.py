@@ -13,15 +13,15 @@ from itertools import chain
 
 import pyarrow as pa
 
-from pas_spark.engines.recipe import Recipe
-from pas_spark.engines.work import Work
-from pas_spark.engines.worker import tuned
-from pas_spark.errors import PasError, Replan
-from pas_spark.notes import Notes
+from pas_spark.base.errors import PasError, Replan
+from pas_spark.base.task_report import Notes
+from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.scan import Work
+from pas_spark.engines.spark.process_tuning import tuned
 from pas_spark.scoring.devices import Seat
-from pas_spark.tables.files import FileReader, UnreadableFile
+from pas_spark.tables.file import File
+from pas_spark.tables.file_source import FileReader, UnreadableFile
 from pas_spark.tables.frames import for_spark
-from pas_spark.tables.paths import File
 from pas_spark.tables.source import Batches, Piece
 
 NOTE_FIELDS = [pa.field("note", pa.string()), pa.field("note_count", pa.int64())]

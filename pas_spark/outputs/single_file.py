@@ -14,8 +14,9 @@ from urllib.parse import quote
 import pyarrow as pa
 
 from pas_spark.outputs import atomic
+from pas_spark.outputs.csv_rows import write_csv
 from pas_spark.outputs.destination import RUN_ID, Destination, to_json
-from pas_spark.tables.csv_text import as_text, write_csv
+from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.source import BATCH_ROWS
 
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import torch
 
-from pas_spark.errors import PasError
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.loading import Loaded
 from pas_spark.scoring.spec import ModelOptions
-from pas_spark.stats.moments import Array
 
 # Activations of this many tokens stay in a core's cache; a card needs far more to be kept busy.
 CPU_TOKENS, GPU_TOKENS = 1024, 32_768

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
+from pas_spark.base.arrays import Array
 from pas_spark.scoring.spec import ModelOptions, ModelSource
-from pas_spark.stats.moments import Array
 
 
 @dataclass(frozen=True)

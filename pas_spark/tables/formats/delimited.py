@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pas_spark.errors import PasError, Replan, first_line
-from pas_spark.tables import dialect, text, values
-from pas_spark.tables.paths import File
+from pas_spark.base.errors import PasError, Replan, first_line
+from pas_spark.tables import values
+from pas_spark.tables.file import File
+from pas_spark.tables.formats import decoding, dialect
 from pas_spark.tables.source import Batches, Reading, tagged
 
 # A row added to each block. If it does not come back as a row, the block ended inside quotes.
@@ -32,7 +33,7 @@ class DelimitedLayout:
 
     @classmethod
     def inspect(cls, file: File, reading: Reading) -> DelimitedLayout:
-        head, encoding, whole = text.read_head(file, reading.encoding)
+        head, encoding, whole = decoding.read_head(file, reading.encoding)
         delimiter = reading.delimiter or dialect.guess_delimiter(head, reading)
         parsed = list(islice(dialect.split_rows(head, delimiter), _SAMPLE_ROWS + (reading.header_row or 0)))
         rows = [row for row, _ in parsed]
@@ -52,7 +53,7 @@ class DelimitedLayout:
         return cls(schema, encoding, delimiter, parsed[index][1], width, spaced)
 
     def spans(self, file: File, size: int, split: bool) -> list[tuple[int, int]] | list[None]:
-        return text.byte_spans(file, self.encoding, size) if split else [None]
+        return decoding.byte_spans(file, self.encoding, size) if split else [None]
 
     def read(self, file: File, span: tuple[int, int] | None, fields: Sequence[pa.Field]) -> Batches:
         names = [field.name for field in fields if field.name in self.schema.names]
@@ -60,7 +61,7 @@ class DelimitedLayout:
         try:
             if stop is not None and stop < start:
                 raise PasError("two cuts crossed")
-            for table in self._tables(text.read_text(file, self.encoding, start, stop), file, skip=start == 0):
+            for table in self._tables(decoding.read_text(file, self.encoding, start, stop), file, skip=start == 0):
                 yield from self._select(table, names).to_batches()
         except PasError as error:
             if span is None:
@@ -70,11 +71,11 @@ class DelimitedLayout:
 
     def _row_start(self, file: File, offset: int) -> int:
         """The first line after `offset` from which the rows have the right width. It may be wrong: see `read`."""
-        first = text.next_line(file, offset)
+        first = decoding.next_line(file, offset)
         if first in (0, file.size):
             return first
         with file.open() as stream:
-            window = stream.read_at(min(text.HEAD_BYTES, file.size - first), first).decode("latin-1")
+            window = stream.read_at(min(decoding.HEAD_BYTES, file.size - first), first).decode("latin-1")
         position = 0
         for _ in range(500):
             rows = [row for row, _ in islice(dialect.split_rows(window[position:], self.delimiter), 21) if row]
@@ -88,16 +89,16 @@ class DelimitedLayout:
         pending, to_skip = "", self.header_end if skip else 0
         for block in blocks:
             pending, to_skip = pending + block[to_skip:], max(to_skip - len(block), 0)
-            if len(pending) < text.BLOCK_BYTES // 4:
+            if len(pending) < decoding.BLOCK_BYTES // 4:
                 continue
             for cut in _likely_row_ends(pending):
                 if (table := self._parse(pending[:cut], file)) is not None:
                     pending = pending[cut:]
                     yield table
                     break
-            if len(pending) > text.LONGEST_ROW:
+            if len(pending) > decoding.LONGEST_ROW:
                 break
-        if len(pending) > text.LONGEST_ROW or (table := self._parse(pending, file)) is None:
+        if len(pending) > decoding.LONGEST_ROW or (table := self._parse(pending, file)) is None:
             raise PasError(f"{file.path} has a quote that is never closed. Close it, or double it inside quotes.")
         yield table
 

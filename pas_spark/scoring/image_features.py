@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pas_spark.errors import PasError, first_line, require
+from pas_spark.base.errors import PasError, first_line, require
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.loading import Loaded
 from pas_spark.scoring.spec import ModelOptions, read_file

@@ -11,10 +11,10 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
-from pas_spark.errors import PasError, first_line
-from pas_spark.tables import text
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.tables.file import File
+from pas_spark.tables.formats import decoding
 from pas_spark.tables.names import folded
-from pas_spark.tables.paths import File
 from pas_spark.tables.source import Batches, Reading
 
 
@@ -27,10 +27,10 @@ class JsonLayout:
     @classmethod
     def inspect(cls, file: File, reading: Reading, find: Sequence[str] = ()) -> JsonLayout:
         """Writers leave out null fields, so `find` names columns to look for beyond the head."""
-        head, encoding, whole = text.read_head(file, reading.encoding)
+        head, encoding, whole = decoding.read_head(file, reading.encoding)
         records = list(_records(head if whole else head[: head.rfind("\n") + 1], file))
         missing = {folded(name) for name in find}
-        for block in _line_blocks(text.read_text(file, encoding), file) if missing else ():
+        for block in _line_blocks(decoding.read_text(file, encoding), file) if missing else ():
             for record in _records(block, file):
                 if found := missing & {folded(name) for name in record}:
                     records.append(record)
@@ -43,12 +43,14 @@ class JsonLayout:
         return cls(pa.schema(fields), encoding, numeric)
 
     def spans(self, file: File, size: int, split: bool) -> list[tuple[int, int]] | list[None]:
-        return text.byte_spans(file, self.encoding, size)
+        return decoding.byte_spans(file, self.encoding, size)
 
     def read(self, file: File, span: tuple[int, int] | None, fields: Sequence[pa.Field]) -> Batches:
-        start, stop = (0, None) if span is None else (text.next_line(file, span[0]), text.next_line(file, span[1]))
+        start, stop = (
+            (0, None) if span is None else (decoding.next_line(file, span[0]), decoding.next_line(file, span[1]))
+        )
         schema = pa.schema(fields)
-        for block in _line_blocks(text.read_text(file, self.encoding, start, stop), file):
+        for block in _line_blocks(decoding.read_text(file, self.encoding, start, stop), file):
             data = block.encode()
             try:
                 table = arrow_json.read_json(
@@ -106,8 +108,10 @@ def _line_blocks(blocks: Iterable[str], file: File) -> Iterator[str]:
     pending = ""
     for block in blocks:
         lines, _, pending = (pending + block).rpartition("\n")
-        if len(pending) > text.LONGEST_ROW:
-            raise PasError(f"{file.path} has a line over {text.LONGEST_ROW >> 20} MB. Write one JSON object per line.")
+        if len(pending) > decoding.LONGEST_ROW:
+            raise PasError(
+                f"{file.path} has a line over {decoding.LONGEST_ROW >> 20} MB. Write one JSON object per line."
+            )
         if lines.strip():
             yield lines
     if pending.strip():

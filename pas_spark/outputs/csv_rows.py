@@ -1,36 +1,15 @@
 """Tables as CSV that is safe to open in a spreadsheet."""
 
-import base64
 from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.errors import PasError
+from pas_spark.base.errors import PasError
+from pas_spark.tables.cell_text import as_text, inert
 from pas_spark.tables.keys import as_key
 from pas_spark.tables.source import BATCH_ROWS
 from pas_spark.tables.values import is_text
-
-# Apostrophes already in front count too, so that adding one can always be undone.
-_FORMULA = r"'*(?:\s*[=+\-@]|[\t\r])"
-_NUMBER = r"^[+-]?[0-9]+(\.[0-9]+)?$"
-
-
-def inert(text: pa.Array) -> pa.Array:
-    """Put an apostrophe before text that a spreadsheet would run."""
-    risky = pc.and_not(pc.match_substring_regex(text, f"^{_FORMULA}"), pc.match_substring_regex(text, _NUMBER))
-    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
-
-
-def restore_formulas(text: pa.Array) -> pa.Array:
-    return pc.if_else(pc.match_substring_regex(text, f"^'{_FORMULA}"), pc.utf8_slice_codeunits(text, 1), text)
-
-
-def as_text(column: pa.Array) -> pa.Array:
-    column = as_key(column)
-    if pa.types.is_binary(column.type):
-        return pa.array([v and base64.b64encode(v).decode() for v in column.to_pylist()], pa.string())
-    return column.cast(pa.string())
 
 
 def _cells(column: pa.Array, name: str) -> pa.Array:

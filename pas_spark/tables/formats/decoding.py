@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError
-from pas_spark.logs import log
-from pas_spark.tables.paths import File, compression
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
+from pas_spark.tables.file import File, compression
 
 HEAD_BYTES = 256 << 10
 BLOCK_BYTES = 4 << 20

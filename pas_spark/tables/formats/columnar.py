@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pas_spark.tables.paths import File, NeedsSpark
+from pas_spark.tables.file import File
+from pas_spark.tables.paths import NeedsSpark
 from pas_spark.tables.source import BATCH_ROWS, Batches
 
 _BATCH_BYTES = 16 << 20

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from pas_spark import logs, moment_columns
-from pas_spark.engines import aggregate
+from pas_spark import moment_columns
+from pas_spark.base import logs
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
+from pas_spark.base.task_report import Notes
 from pas_spark.engines.reducer import Partial, from_table, reduce_rows
-from pas_spark.engines.spread import map_rows
-from pas_spark.engines.task import NOTE_FIELDS, unmarked
-from pas_spark.engines.work import Scan, Work, too_many_problems
-from pas_spark.errors import PasError
-from pas_spark.logs import log
-from pas_spark.notes import Notes
+from pas_spark.engines.scan import Scan, Work, too_many_problems
+from pas_spark.engines.spark import aggregate
+from pas_spark.engines.spark.partitioning import map_rows
+from pas_spark.engines.spark.task import NOTE_FIELDS, unmarked
 from pas_spark.tables.frames import from_spark, to_table
 from pas_spark.tables.session import classic_context, task_slots
 

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from pas_spark.errors import redact
+from pas_spark.base.errors import redact
 
 log = logging.getLogger("pas_spark")
 PROGRESS_SECONDS = 10.0

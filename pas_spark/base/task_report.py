@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.stats.moments import Array
+from pas_spark.base.arrays import Array
 
 
 class Notes:

@@ -13,10 +13,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark.errors import PasError, did_you_mean, first_line, listed
-from pas_spark.tables import dialect, values
+from pas_spark.base.errors import PasError, did_you_mean, first_line, listed
+from pas_spark.tables import values
+from pas_spark.tables.file import File
+from pas_spark.tables.formats import dialect
 from pas_spark.tables.names import folded
-from pas_spark.tables.paths import File
 from pas_spark.tables.source import BATCH_ROWS, Batches, Reading, tagged
 
 MOST_UNPACKED_BYTES = 100 << 20
