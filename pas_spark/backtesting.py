@@ -15,11 +15,11 @@ from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import Notes
 from pas_spark.base.version import __version__
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows, with_labels
 from pas_spark.estimation import chosen_methods, pose
 from pas_spark.job import Job
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.stats.moments import Problems
 from pas_spark.stats.splits import LabeledRows, score_methods
 from pas_spark.summarizing import check_distinct, require_columns
@@ -61,9 +61,9 @@ class Backtest(Tabular):
         return str(self.to_pandas().to_string(index=False))
 
 
-def _labeled_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[pa.Table]:
+def _labeled_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[pa.Table]:
     total = 0
-    for rows in read_rows(recipe, with_labels(recipe, batches, notes), seat, notes):
+    for rows in read_rows(row_spec, with_labels(row_spec, batches, notes), resources, notes):
         notes.add("invalid", count=int(rows.invalid.sum()))
         _check_size(total := total + len(rows.label))
         table = rows.keys.append_column("y", pa.array(rows.label))
@@ -88,7 +88,7 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     tables = []
     for _, source in sources:
         scan = scans.scan_rows(job, source, sheet)
-        numbers = ["y", *(f"f{index}" for index in range(scan.recipe.k))]
+        numbers = ["y", *(f"f{index}" for index in range(scan.row_spec.k))]
         schema = pa.schema([*scan.key_schema, *((name, pa.float64()) for name in numbers)])
         tables.append(job.collect(scan, _labeled_rows, schema, notes))
     _check_size(sum(table.num_rows for table in tables))

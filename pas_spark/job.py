@@ -14,7 +14,7 @@ from pas_spark.base.errors import PasError, Replan
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import Notes
 from pas_spark.engines import local
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan, Work
 from pas_spark.engines.spark.task import find_shipped
 from pas_spark.outputs.destination import Destination
@@ -91,16 +91,16 @@ class Job:
     def model(self) -> ModelSource | None:
         return None if self.settings.model is None else find_model(self.settings.model, find_shipped)
 
-    def scan(self, source: AnySource, recipe: Recipe) -> Scan:
+    def scan(self, source: AnySource, row_spec: RowSpec) -> Scan:
         """Add the model, and what earlier attempts have learned."""
-        if recipe.features:
+        if row_spec.features:
             values = {f.name: getattr(self.settings, f.name, None) for f in fields(ModelOptions)}
             values |= {name: value for name, value in self._learned.items() if name in values}
             options: dict[str, Any] = {
                 name: (tuple(value) or None) if isinstance(value, list) else value for name, value in values.items()
             }
-            recipe = replace(recipe, model=self.model, options=ModelOptions(**options))
-        return Scan(source, recipe, split="split" not in self._learned)
+            row_spec = replace(row_spec, model=self.model, options=ModelOptions(**options))
+        return Scan(source, row_spec, split="split" not in self._learned)
 
     def until_settled(self, attempt: Callable[[], Outcome]) -> Outcome:
         """Run a pass, and again whenever a task finds one of its assumptions false."""

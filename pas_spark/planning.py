@@ -151,11 +151,11 @@ def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> Iterat
         if isinstance(data, Summary) or is_summary(source := scans.open_rows(job, data, labeled)):
             raise PasError("A summary has no items to draw. Give the rows, or leave id out.")
         scan = scans.scan_rows(job, source, sheet, labeled, with_id=True)
-        recipe = scan.recipe
-        assert recipe.id is not None
+        row_spec = scan.row_spec
+        assert row_spec.id is not None
         # The draw needs no predictions, so the model does not run again.
-        scan = replace(scan, recipe=recipe.without_model())
+        scan = replace(scan, row_spec=row_spec.without_model())
         schema = pa.schema(
-            [("id", keys.key_type(recipe.types[recipe.id])), ("problem", pa.int64()), ("chance", pa.float64())]
+            [("id", keys.key_type(row_spec.types[row_spec.id])), ("problem", pa.int64()), ("chance", pa.float64())]
         )
         yield job.collect(scan, work, schema, Notes())

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 
 from pas_spark.base.errors import PasError, Replan, listed
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import matches
 from pas_spark.engines.scan import Scan
 from pas_spark.job import Job
-from pas_spark.summary import Meaning
+from pas_spark.summary import SummarySchema
 from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
@@ -66,7 +66,7 @@ def scan_rows(
         values.check_holds_numbers(types[at], columns[at], where)
     for at in features:
         check_feature(types[at], columns[at], where)
-    recipe = Recipe(
+    row_spec = RowSpec(
         where,
         columns,
         types,
@@ -79,10 +79,10 @@ def scan_rows(
         decimal=s.decimal,
     )
     if sheet and id_place is not None:
-        recipe = replace(
-            recipe, sheet_ids=ids_like(sheet, types[id_place], columns[id_place]), sheet_labels=sheet.labels
+        row_spec = replace(
+            row_spec, sheet_ids=ids_like(sheet, types[id_place], columns[id_place]), sheet_labels=sheet.labels
         )
-    return job.scan(source, recipe)
+    return job.scan(source, row_spec)
 
 
 def check_feature(kind: pa.DataType, column: str, where: str) -> None:
@@ -90,33 +90,33 @@ def check_feature(kind: pa.DataType, column: str, where: str) -> None:
         raise PasError(f"Feature {column!r} of {where} has type {kind}. Give numbers, arrays, text or images.")
 
 
-def meaning_of(scan: Scan, job: Job, notes: Notes) -> Meaning:
+def meaning_of(scan: Scan, job: Job, notes: Notes) -> SummarySchema:
     """Columns go by the names in the settings, so that a header in another case gives the same output."""
-    recipe, settings = scan.recipe, job.settings
+    row_spec, settings = scan.row_spec, job.settings
     predictions = list(settings.prediction)
-    outputs = recipe.k - len(predictions)
+    outputs = row_spec.k - len(predictions)
     predictions += ["model"] if outputs == 1 else [f"model_{index + 1}" for index in range(outputs)]
-    label_map = tuple(sorted((folded(name), number) for name, number in recipe.label_map.items()))
-    return Meaning(
+    label_map = tuple(sorted((folded(name), number) for name, number in row_spec.label_map.items()))
+    return SummarySchema(
         tuple(settings.by),
         settings.label or "",
         tuple(predictions),
         tuple(settings.covariates),
         label_map,
-        model_digest(recipe, notes),
+        model_digest(row_spec, notes),
     )
 
 
-def model_digest(recipe: Recipe, notes: Notes) -> str | None:
+def model_digest(row_spec: RowSpec, notes: Notes) -> str | None:
     weights = [digest for (digest,), _ in notes.of_kind("model")]
     if len(weights) > 1:
         raise PasError(
             "The workers loaded different weights for the model, so a row's prediction would depend on its task. "
             "Have the factory load saved weights, or seed it."
         )
-    features = [folded(recipe.columns[at]) for at in recipe.features]
+    features = [folded(row_spec.columns[at]) for at in row_spec.features]
     return (
-        hashlib.sha256(repr((weights, features, recipe.options.meaning())).encode()).hexdigest()[:16]
+        hashlib.sha256(repr((weights, features, row_spec.options.meaning())).encode()).hexdigest()[:16]
         if weights
         else None
     )

@@ -16,13 +16,13 @@ from pas_spark.base.logs import log
 from pas_spark.base.task_report import Notes
 from pas_spark.base.version import __version__
 from pas_spark.engines import local
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import scored
 from pas_spark.engines.scan import Scan
 from pas_spark.job import Job
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import read_back, write_frame, write_stream
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables import frames
 from pas_spark.tables.batches import first_rows
 from pas_spark.tables.inputs import driver_table
@@ -75,9 +75,9 @@ class Scores:
 
 
 def _with_predictions(
-    kept: int, stop_on_invalid: bool, recipe: Recipe, batches: Batches, seat: Seat, notes: Notes
+    kept: int, stop_on_invalid: bool, row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes
 ) -> Iterator[pa.Table]:
-    for batch, outputs in scored(recipe, batches, seat, notes):
+    for batch, outputs in scored(row_spec, batches, resources, notes):
         invalid = np.isnan(outputs).any(axis=1)
         notes.add("rows", count=batch.num_rows)
         notes.add("invalid", count=int(invalid.sum()))
@@ -87,14 +87,14 @@ def _with_predictions(
                 "Correct them, or give them an empty prediction with --on-invalid drop."
             )
         columns = [
-            column.cast(key_type(kind)) for column, kind in zip(batch.columns[:kept], recipe.types, strict=False)
+            column.cast(key_type(kind)) for column, kind in zip(batch.columns[:kept], row_spec.types, strict=False)
         ]
         columns += [pa.array(output, from_pandas=True) for output in outputs.T]
         yield pa.table(columns, names=[f"c{index}" for index in range(len(columns))])
 
 
-def _trial(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[pa.Table]:
-    for batch, _ in scored(recipe, first_rows(batches, _TRIAL_ROWS), seat, notes):
+def _trial(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[pa.Table]:
+    for batch, _ in scored(row_spec, first_rows(batches, _TRIAL_ROWS), resources, notes):
         notes.add("rows", count=batch.num_rows)
     yield from ()
 
@@ -111,7 +111,7 @@ def _plan(job: Job) -> tuple[Scan, list[str]]:
     types, places = source.types(columns), [columns.index(name) for name in features]
     for at in places:
         scans.check_feature(types[at], columns[at], source.name)
-    return job.scan(source, Recipe(source.name, columns, types, [], features=places)), kept
+    return job.scan(source, RowSpec(source.name, columns, types, [], features=places)), kept
 
 
 def run_scoring(job: Job, destination: Destination | None) -> Scores:
@@ -123,12 +123,12 @@ def _attempt(job: Job, destination: Destination | None) -> Scores:
     scan, kept = _plan(job)
     if job.on_spark:
         scan = _after_trial(job, scan, notes)
-    k, name = scan.recipe.k, settings.prediction_name
+    k, name = scan.row_spec.k, settings.prediction_name
     predictions = [name] if k == 1 else [f"{name}_{index + 1}" for index in range(k)]
     added = {folded(column) for column in (*predictions, *([RUN_ID] if settings.run_id else []))}
     if clash := [column for column in kept if folded(column) in added]:
         raise PasError(f"The input already has {listed(clash)}. Leave it out with --keep, or pass --prediction-name.")
-    types = [*map(key_type, scan.recipe.types[: len(kept)]), *[pa.float64()] * k]
+    types = [*map(key_type, scan.row_spec.types[: len(kept)]), *[pa.float64()] * k]
     schema = pa.schema(zip([*kept, *predictions], types, strict=True))
     diagnostics = {
         "version": __version__,
@@ -140,7 +140,7 @@ def _attempt(job: Job, destination: Destination | None) -> Scores:
     def finish(rows: int, invalid: int, warnings: list[str]) -> dict[str, Any]:
         for warning in warnings:
             log.warning("%s", warning)
-        model = scans.model_digest(scan.recipe, notes)
+        model = scans.model_digest(scan.row_spec, notes)
         diagnostics.update(counts={"rows": rows, "invalid": invalid}, model=model, warnings=warnings)
         return diagnostics
 
@@ -160,10 +160,10 @@ def _after_trial(job: Job, scan: Scan, notes: Notes) -> Scan:
     scans.check_shapes(notes)
     if not notes.total("rows"):
         raise PasError(f"{source.name} has no rows to score.")
-    scans.model_digest(scan.recipe, notes)
-    shapes = next((shapes for (shapes,), _ in notes.of_kind("shapes")), scan.recipe.options.shapes)
-    options = replace(scan.recipe.options, shapes=shapes, output_count=scan.recipe.k)
-    return replace(scan, recipe=replace(scan.recipe, options=options))
+    scans.model_digest(scan.row_spec, notes)
+    shapes = next((shapes for (shapes,), _ in notes.of_kind("shapes")), scan.row_spec.options.shapes)
+    options = replace(scan.row_spec.options, shapes=shapes, output_count=scan.row_spec.k)
+    return replace(scan, row_spec=replace(scan.row_spec, options=options))
 
 
 def _on_spark(
@@ -174,7 +174,7 @@ def _on_spark(
     from pas_spark.engines.spark.engine import running
     from pas_spark.engines.spark.partitioning import map_rows
 
-    work = partial(_with_predictions, len(schema) - scan.recipe.k, job.settings.on_invalid == "error")
+    work = partial(_with_predictions, len(schema) - scan.row_spec.k, job.settings.on_invalid == "error")
     positional = pa.schema([(f"c{index}", field.type) for index, field in enumerate(schema)])
     frame = map_rows(job.session(), scan, work, positional, job.settings.partitions).toDF(*schema.names)
     if destination is None:
@@ -195,7 +195,7 @@ def _in_process(
     job: Job, scan: Scan, schema: pa.Schema, destination: Destination | None, notes: Notes, finish: Finish
 ) -> Callable[[], Any]:
     def tables() -> Iterator[pa.Table]:
-        for table in local.run(scan, partial(_with_predictions, len(schema) - scan.recipe.k, False), notes):
+        for table in local.run(scan, partial(_with_predictions, len(schema) - scan.row_spec.k, False), notes):
             yield table.rename_columns(schema.names)
         if not notes.total("rows"):
             raise PasError(f"{scan.source.name} has no rows to score.")

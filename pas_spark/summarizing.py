@@ -114,7 +114,7 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
 
 
 def _empty(scan: Scan) -> Partial:
-    k = scan.recipe.k
+    k = scan.row_spec.k
     return scan.key_schema.empty_table(), moment_columns.from_columns(moment_columns.schema(k).empty_table(), k)
 
 

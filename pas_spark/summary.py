@@ -26,7 +26,7 @@ _FEWEST_ROWS_TO_RECOGNISE = 100
 
 
 @dataclass(frozen=True)
-class Meaning:
+class SummarySchema:
     """What the numbers of a summary are about. Only summaries that agree on it can be added."""
 
     by: tuple[str, ...]
@@ -36,7 +36,7 @@ class Meaning:
     label_map: tuple[tuple[str, float], ...] = ()
     model: str | None = None  # a digest of the weights, the features and the output mode
 
-    def check_matches(self, other: Meaning) -> None:
+    def check_matches(self, other: SummarySchema) -> None:
         for what in ("by", "label", "predictions", "covariates", "label_map"):
             ours, theirs = getattr(self, what), getattr(other, what)
             if _folded(ours) != _folded(theirs):
@@ -76,14 +76,14 @@ class Summary:
     keys: pa.Table  # distinct and sorted
     covariates: dict[str, pa.Array]
     problems: Problems
-    meaning: Meaning
+    meaning: SummarySchema
     parts: tuple[Part, ...]
     warnings: tuple[str, ...] = ()
     devices: tuple[dict[str, Any], ...] = ()
     inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
 
     @classmethod
-    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], meaning: Meaning, **rest: Any) -> Summary:
+    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], meaning: SummarySchema, **rest: Any) -> Summary:
         """Each table holds the keys and then the covariates, and may repeat a problem."""
         keys, covariates, problems = _combine(partials, meaning)
         return cls(keys, covariates, problems, meaning, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
@@ -151,7 +151,7 @@ class Summary:
 
 
 def _combine(
-    partials: Sequence[tuple[pa.Table, Problems]], meaning: Meaning
+    partials: Sequence[tuple[pa.Table, Problems]], meaning: SummarySchema
 ) -> tuple[pa.Table, dict[str, pa.Array], Problems]:
     names, width = [*meaning.by, *meaning.covariates], len(meaning.by)
     both = key_columns.concat_keys([table.rename_columns(names) for table, _ in partials])

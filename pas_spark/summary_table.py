@@ -15,7 +15,7 @@ from pas_spark.base.errors import PasError, listed
 from pas_spark.base.version import __version__
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import write_table
-from pas_spark.summary import Meaning, Part, Summary
+from pas_spark.summary import Part, Summary, SummarySchema
 from pas_spark.tables.frames import FrameSource
 from pas_spark.tables.frames import to_table as collect
 from pas_spark.tables.inputs import AnySource, driver_table
@@ -106,7 +106,7 @@ def _one(table: pa.Table, where: str) -> Summary:
         info = json.loads(descriptions[0])
         if table.num_rows != max(info["problems"], 1):
             raise ValueError(f"it has {table.num_rows:,} of its {info['problems']:,} rows")
-        meaning = Meaning(**{name: _tuples(value) for name, value in info["meaning"].items()})
+        meaning = SummarySchema(**{name: _tuples(value) for name, value in info["meaning"].items()})
         run_id = str(table[RUN_ID][0].as_py()) if RUN_ID in table.column_names else None
         table = table.slice(0, info["problems"])
         descriptors = pa.table([as_key(table[name]) for name in info["columns"]], names=info["columns"])

@@ -10,23 +10,29 @@ import pyarrow as pa
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.keys import as_key, concat_keys, group_rows
 from pas_spark.tables.source import Batches
 
 
 def candidates(
-    problems: pa.Table, threshold: Array, seed: int, recipe: Recipe, batches: Batches, seat: Seat, notes: Notes
+    problems: pa.Table,
+    threshold: Array,
+    seed: int,
+    row_spec: RowSpec,
+    batches: Batches,
+    resources: TaskResources,
+    notes: Notes,
 ) -> Iterator[pa.Table]:
     """The unlabelled rows of `problems` whose id hashes, on [0, 1), to under their problem's threshold."""
     from pandas.util import hash_array
 
     secret = hashlib.sha256(str(seed).encode()).hexdigest()[:16]
-    for rows in read_rows(recipe, batches, seat, notes):
-        ids = as_key(rows.batch.column(recipe.id))
+    for rows in read_rows(row_spec, batches, resources, notes):
+        ids = as_key(rows.batch.column(row_spec.id))
         open_rows = np.flatnonzero(np.isnan(rows.label) & ~rows.invalid & ids.is_valid().to_numpy(zero_copy_only=False))
         own_keys = rows.keys.select(range(problems.num_columns)).take(open_rows)
         group, distinct = group_rows(concat_keys([problems, own_keys]))

@@ -9,13 +9,13 @@ import pyarrow as pa
 from pas_spark.base.task_report import Notes
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
 from pas_spark.engines.scan import Scan, Work, too_many_problems
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.inputs import driver_batches
 from pas_spark.tables.keys import concat_keys
 
 
 def run(scan: Scan, work: Work, notes: Notes) -> Iterator[pa.Table]:
-    return work(scan.recipe, driver_batches(scan.source, scan.recipe.columns), Seat(), notes)
+    return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), notes)
 
 
 def reduce(scans: Sequence[Scan], most_problems: int, notes: Notes) -> list[Partial]:
@@ -24,7 +24,7 @@ def reduce(scans: Sequence[Scan], most_problems: int, notes: Notes) -> list[Part
     for scan in scans:
         held: list[Partial] = []
         for table in run(scan, reduce_rows, notes):
-            held.append(from_table(table, scan.recipe.k))
+            held.append(from_table(table, scan.row_spec.k))
             problems = _problem_count(held)
             if problems > most_problems:
                 raise too_many_problems(most_problems)

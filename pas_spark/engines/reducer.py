@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from pas_spark import moment_columns
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import Rows, read_rows
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.stats.moments import Problems
 from pas_spark.tables.keys import concat_keys, group_rows
 from pas_spark.tables.source import Batches
@@ -28,16 +28,16 @@ def merged(parts: list[Partial]) -> Partial:
     return keys, Problems.concat([problems for _, problems in parts]).merge(group, keys.num_rows)
 
 
-def reduce_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[pa.Table]:
+def reduce_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[pa.Table]:
     held: Partial | None = None
     waiting: list[Rows] = []
-    for rows in read_rows(recipe, batches, seat, notes):
+    for rows in read_rows(row_spec, batches, resources, notes):
         waiting.append(rows.without_batch())
         # Each step looks up the held keys again, so it waits for more rows than there are keys.
         problems = held[0].num_rows if held else 0
         if sum(len(rows.label) for rows in waiting) >= min(max(3 * problems, _FEWEST_ROWS), _MOST_ROWS):
             held, waiting = _absorb(held, waiting), []
-            if held[0].num_rows * (recipe.k + 1) ** 2 > 4 * _HELD:
+            if held[0].num_rows * (row_spec.k + 1) ** 2 > 4 * _HELD:
                 yield as_table(held)
                 held = None
     if held := _absorb(held, waiting) if waiting else held:

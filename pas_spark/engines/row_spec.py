@@ -1,4 +1,4 @@
-"""What a task must do with a batch. A recipe is plain data, so it travels to the executors."""
+"""What a task must do with a batch. It is plain data, so it travels to the executors."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pas_spark.scoring.spec import ModelOptions, ModelSource
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RowSpec:
     where: str
     columns: list[str]  # the distinct columns to read; each role below is a position among them
     types: list[pa.DataType]
@@ -39,7 +39,7 @@ class Recipe:
         binary = any("binary" in str(self.types[position]) for position in self.features)
         return binary or self.model.kind == "huggingface" or self.options.feature_kind in ("text", "image", "raw")
 
-    def without_model(self) -> Recipe:
+    def without_model(self) -> RowSpec:
         """The same reading of keys, labels and prediction columns, which leaves the features unread."""
         kept = sorted({*self.keys, *self.predictions, *(at for at in (self.label, self.id) if at is not None)})
         return replace(

@@ -15,8 +15,8 @@ from pas_spark.base.arrays import Array
 from pas_spark.base.errors import require
 from pas_spark.base.logs import Progress
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
-from pas_spark.scoring.devices import Seat
+from pas_spark.engines.row_spec import RowSpec
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables import values
 from pas_spark.tables.batches import rechunk
 from pas_spark.tables.keys import as_key
@@ -44,18 +44,20 @@ def prediction_fault(column: str) -> str:
     return f"prediction {column!r} is empty or not a finite number"
 
 
-def scored(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[tuple[pa.RecordBatch, Array]]:
+def scored(
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes
+) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of rows with the model's predictions, which have no columns if there is no model."""
-    progress = Progress(seat.report)
-    for batch, outputs in _through_model(recipe, batches, seat, notes):
+    progress = Progress(resources.log_progress)
+    for batch, outputs in _through_model(row_spec, batches, resources, notes):
         progress.add(batch.num_rows)
         yield batch, outputs
 
 
 def _through_model(
-    recipe: Recipe, batches: Batches, seat: Seat, notes: Notes
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes
 ) -> Iterator[tuple[pa.RecordBatch, Array]]:
-    if recipe.model is None:
+    if row_spec.model is None:
         yield from ((batch, np.empty((batch.num_rows, 0))) for batch in rechunk(batches, BATCH_ROWS))
         return
     # An empty partition should not pay for importing torch and loading the model.
@@ -65,55 +67,61 @@ def _through_model(
     require("torch", "torch")
     from pas_spark.scoring.scorer import Scorer
 
-    features = {position: recipe.columns[position] for position in recipe.features}
-    types = [recipe.types[position] for position in recipe.features]
-    yield from Scorer(recipe.model, recipe.options, features, types, seat, notes)(chain([first], batches))
+    features = {position: row_spec.columns[position] for position in row_spec.features}
+    types = [row_spec.types[position] for position in row_spec.features]
+    yield from Scorer(row_spec.model, row_spec.options, features, types, resources, notes)(chain([first], batches))
 
 
-def read_rows(recipe: Recipe, batches: Batches, seat: Seat, notes: Notes) -> Iterator[Rows]:
+def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[Rows]:
     matched = []
-    for batch, outputs in scored(recipe, batches, seat, notes):
+    for batch, outputs in scored(row_spec, batches, resources, notes):
         invalid = np.asarray(np.isnan(outputs).any(axis=1))
         origin = tag(batch.schema.field(0), "origin", "")
         detail = f"in {origin}" if origin else ""
         label = np.full(batch.num_rows, np.nan)
-        if recipe.label is not None:
-            numbers = _numbers(recipe, batch, recipe.label)
-            notes.fault(label_fault(recipe.columns[recipe.label]), numbers.invalid, batch.column(recipe.label), detail)
+        if row_spec.label is not None:
+            numbers = _numbers(row_spec, batch, row_spec.label)
+            notes.fault(
+                label_fault(row_spec.columns[row_spec.label]), numbers.invalid, batch.column(row_spec.label), detail
+            )
             label, invalid = numbers.values, invalid | numbers.invalid
-        if recipe.sheet_labels is not None and recipe.id is not None:
-            found = _sheet_rows(recipe, batch)
+        if row_spec.sheet_labels is not None and row_spec.id is not None:
+            found = _sheet_rows(row_spec, batch)
             matched.append(found[found >= 0])
-            from_sheet = np.append(recipe.sheet_labels, np.nan)[found]
+            from_sheet = np.append(row_spec.sheet_labels, np.nan)[found]
             conflict = np.abs(from_sheet - label) > 1e-6 * np.abs(label)  # the table's may be single precision
-            notes.fault("the item's own label conflicts with the sheet's", conflict, batch.column(recipe.id), detail)
+            notes.fault("the item's own label conflicts with the sheet's", conflict, batch.column(row_spec.id), detail)
             label, invalid = np.where(found >= 0, from_sheet, label), invalid | conflict
         predictions = []
-        for position in recipe.predictions:
-            predictions.append(_numbers(recipe, batch, position).values)
+        for position in row_spec.predictions:
+            predictions.append(_numbers(row_spec, batch, position).values)
             missing = np.isnan(predictions[-1])
-            notes.fault(prediction_fault(recipe.columns[position]), missing, batch.column(position), detail)
+            notes.fault(prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail)
             invalid = invalid | missing
-        keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(recipe.keys)})
+        keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(row_spec.keys)})
         yield Rows(batch, keys, label, [*predictions, *outputs.T], invalid)
     if sum(map(len, matched)):
         notes.add("matched", base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode())
 
 
-def with_labels(recipe: Recipe, batches: Batches, notes: Notes) -> Batches:
+def with_labels(row_spec: RowSpec, batches: Batches, notes: Notes) -> Batches:
     """Only the rows with a label, valid or not, so that a model need not see the others."""
     for batch in batches:
-        kept = _sheet_rows(recipe, batch) >= 0 if recipe.sheet_ids is not None else np.zeros(batch.num_rows, dtype=bool)
-        if recipe.label is not None:
-            numbers = _numbers(recipe, batch, recipe.label)
+        kept = (
+            _sheet_rows(row_spec, batch) >= 0
+            if row_spec.sheet_ids is not None
+            else np.zeros(batch.num_rows, dtype=bool)
+        )
+        if row_spec.label is not None:
+            numbers = _numbers(row_spec, batch, row_spec.label)
             kept |= numbers.invalid | ~np.isnan(numbers.values)
         notes.add("unlabeled", count=int((~kept).sum()))
         yield batch.filter(pa.array(kept))
 
 
-def _sheet_rows(recipe: Recipe, batch: pa.RecordBatch) -> Array:
+def _sheet_rows(row_spec: RowSpec, batch: pa.RecordBatch) -> Array:
     """Each item's row in the sheet of labels, or -1."""
-    found = pc.index_in(as_key(batch.column(recipe.id)), recipe.sheet_ids, skip_nulls=True)
+    found = pc.index_in(as_key(batch.column(row_spec.id)), row_spec.sheet_ids, skip_nulls=True)
     return np.asarray(found.fill_null(-1).to_numpy())
 
 
@@ -125,17 +133,17 @@ def matches(notes: Notes, labels: int) -> Array:
     return counts
 
 
-def _numbers(recipe: Recipe, batch: pa.RecordBatch, position: int) -> values.Numbers:
+def _numbers(row_spec: RowSpec, batch: pa.RecordBatch, position: int) -> values.Numbers:
     field, column = batch.schema.field(position), batch.column(position)
-    mark = recipe.decimal or tag(field, "decimal", "") or values.LIKELY_POINT
-    where = f"Column {recipe.columns[position]!r} of {tag(field, 'origin', recipe.where)}"
-    return values.parse_numbers(column, mark, _names_for(recipe, position), where)
+    mark = row_spec.decimal or tag(field, "decimal", "") or values.LIKELY_POINT
+    where = f"Column {row_spec.columns[position]!r} of {tag(field, 'origin', row_spec.where)}"
+    return values.parse_numbers(column, mark, _names_for(row_spec, position), where)
 
 
-def _names_for(recipe: Recipe, position: int) -> dict[str, float]:
+def _names_for(row_spec: RowSpec, position: int) -> dict[str, float]:
     """A prediction may be a named class too. One that is a number is never recoded, as a label may be."""
-    if position == recipe.label:
-        return recipe.label_map
-    if values.is_numeric(recipe.types[position]):
+    if position == row_spec.label:
+        return row_spec.label_map
+    if values.is_numeric(row_spec.types[position]):
         return {}
-    return {name: number for name, number in recipe.label_map.items() if not values.looks_numeric(name)}
+    return {name: number for name, number in row_spec.label_map.items() if not values.looks_numeric(name)}

@@ -10,15 +10,15 @@ import pyarrow as pa
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
-from pas_spark.scoring.devices import Seat
+from pas_spark.engines.row_spec import RowSpec
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.source import Batches
 
 if TYPE_CHECKING:
     from pas_spark.tables.inputs import AnySource
 
-Work = Callable[[Recipe, Batches, Seat, Notes], Iterator[pa.Table]]
+Work = Callable[[RowSpec, Batches, TaskResources, Notes], Iterator[pa.Table]]
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class Scan:
     """One input, and how to read it."""
 
     source: AnySource
-    recipe: Recipe
+    row_spec: RowSpec
     split: bool = True
 
     @property
     def key_schema(self) -> pa.Schema:
-        return pa.schema([(f"k{i}", key_type(self.recipe.types[at])) for i, at in enumerate(self.recipe.keys)])
+        return pa.schema([(f"k{i}", key_type(self.row_spec.types[at])) for i, at in enumerate(self.row_spec.keys)])
 
 
 def too_many_problems(limit: int) -> PasError:

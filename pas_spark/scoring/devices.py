@@ -13,16 +13,16 @@ def _nothing_shipped(name: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class Seat:
+class TaskResources:
     """What the scheduler gave a task."""
 
     gpus: tuple[str, ...] = ()
     partition: int = 0
     find_shipped: Callable[[str], str | None] = _nothing_shipped
-    report: Callable[[str], object] = log.info
+    log_progress: Callable[[str], object] = log.info
 
 
-def choose_device(requested: str, visible: int, seat: Seat) -> str:
+def choose_device(requested: str, visible: int, resources: TaskResources) -> str:
     """Spark masks no cards, so a bare "cuda" would put every task on card 0. Other platforms renumber from 0."""
     if requested == "cpu":
         return "cpu"
@@ -32,14 +32,16 @@ def choose_device(requested: str, visible: int, seat: Seat) -> str:
                 "device is cuda, but torch sees no GPU here. "
                 "Use GPU executors and a CUDA build of torch, or --device auto."
             )
-        if seat.gpus:
-            log.warning("Spark gave this task GPU %s, but torch sees no GPU, so it scores on the CPU.", seat.gpus[0])
+        if resources.gpus:
+            log.warning(
+                "Spark gave this task GPU %s, but torch sees no GPU, so it scores on the CPU.", resources.gpus[0]
+            )
         return "cpu"
     if visible == 1:
         return "cuda:0"
-    if not seat.gpus:
-        return f"cuda:{seat.partition % visible}"
-    address = seat.gpus[0]
+    if not resources.gpus:
+        return f"cuda:{resources.partition % visible}"
+    address = resources.gpus[0]
     if address.isdigit() and int(address) < visible:
         return f"cuda:{address}"
     masked = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")

@@ -19,7 +19,7 @@ import torch
 
 from pas_spark.base.errors import PasError, first_line, require
 from pas_spark.base.logs import log
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.scoring.exported import activate_in_place, check_eval_mode
 from pas_spark.scoring.spec import Model, ModelSource, read_file
 
@@ -48,12 +48,12 @@ class Loaded:
 _cache: dict[tuple[str, str], Loaded] = {}
 
 
-def load(source: ModelSource, device: str, seat: Seat) -> Loaded:
+def load(source: ModelSource, device: str, resources: TaskResources) -> Loaded:
     key = (source.digest, device)
     if key not in _cache:
         _cache.clear()
         try:
-            _cache[key] = _LOADERS[source.kind](source, device, seat)
+            _cache[key] = _LOADERS[source.kind](source, device, resources)
         except PasError:
             raise
         except Exception as error:
@@ -63,8 +63,8 @@ def load(source: ModelSource, device: str, seat: Seat) -> Loaded:
     return _cache[key]
 
 
-def _load_file(source: ModelSource, device: str, seat: Seat) -> Loaded:
-    content = source.content or _file_on_worker(source, seat)
+def _load_file(source: ModelSource, device: str, resources: TaskResources) -> Loaded:
+    content = source.content or _file_on_worker(source, resources)
     names = zipfile.ZipFile(io.BytesIO(content)).namelist() if zipfile.is_zipfile(io.BytesIO(content)) else []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # TorchScript's deprecation, and read-only buffers
@@ -78,8 +78,8 @@ def _load_file(source: ModelSource, device: str, seat: Seat) -> Loaded:
     )
 
 
-def _file_on_worker(source: ModelSource, seat: Seat) -> bytes:
-    path = source.name if "://" in source.name or os.path.exists(source.name) else seat.find_shipped(source.name)
+def _file_on_worker(source: ModelSource, resources: TaskResources) -> bytes:
+    path = source.name if "://" in source.name or os.path.exists(source.name) else resources.find_shipped(source.name)
     if path is None:
         raise PasError(f"An executor has no {source.name}. Put it on shared storage, or send it with --files.")
     content = read_file(path)
@@ -108,7 +108,7 @@ def _exported(program: Any, device: str, source: ModelSource) -> Loaded:
     return Loaded(activate_in_place(program.module()), source.digest, slots=slots, most_rows=most_rows)
 
 
-def _load_factory(source: ModelSource, device: str, seat: Seat) -> Loaded:
+def _load_factory(source: ModelSource, device: str, resources: TaskResources) -> Loaded:
     module, _, attribute = source.name.partition(":")
     try:
         imported = importlib.import_module(module)
@@ -120,7 +120,7 @@ def _load_factory(source: ModelSource, device: str, seat: Seat) -> Loaded:
     return _built(reduce(getattr, attribute.split("."), imported), device, source)
 
 
-def _load_object(source: ModelSource, device: str, seat: Seat) -> Loaded:
+def _load_object(source: ModelSource, device: str, resources: TaskResources) -> Loaded:
     # The copy keeps eval() and to() from changing the caller's own module.
     pickled = isinstance(source.content, bytes)
     return _built(pickle.loads(source.content) if pickled else copy.deepcopy(source.content), device, source)
@@ -161,22 +161,22 @@ def _weights_digest(module: Any) -> str:
     return digest.hexdigest()
 
 
-def _load_huggingface(source: ModelSource, device: str, seat: Seat) -> Loaded:
+def _load_huggingface(source: ModelSource, device: str, resources: TaskResources) -> Loaded:
     transformers = require("transformers", "transformers")
     transformers.utils.logging.disable_progress_bar()
     name = source.name
-    if os.path.isabs(name) and not os.path.isdir(name) and not (name := seat.find_shipped(name) or ""):
+    if os.path.isabs(name) and not os.path.isdir(name) and not (name := resources.find_shipped(name) or ""):
         raise PasError(f"An executor has no {source.name}. Put it on shared storage, or send it with --archives.")
     config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     on_images = type(config) in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
     kind = "AutoModelForImageClassification" if on_images else "AutoModelForSequenceClassification"
-    module, report = getattr(transformers, kind).from_pretrained(
+    module, loading_info = getattr(transformers, kind).from_pretrained(
         name, output_loading_info=True, trust_remote_code=False
     )
-    if report["missing_keys"]:
+    if loading_info["missing_keys"]:
         # transformers would fill them with random numbers, different ones in each worker.
         raise PasError(
-            f"{source.name} has no trained weights for {min(report['missing_keys'])}. Give a fine-tuned model."
+            f"{source.name} has no trained weights for {min(loading_info['missing_keys'])}. Give a fine-tuned model."
         )
     loaded = replace(
         _built(module.float(), device, source), class_names=[config.id2label[i] for i in range(config.num_labels)]

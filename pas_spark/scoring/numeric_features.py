@@ -45,7 +45,7 @@ def feed_numbers(chunk: Chunk, loaded: Loaded, options: ModelOptions, batch_size
         yield rows[start : start + batch_size], loaded.preprocess(*parts) if loaded.preprocess else parts
 
 
-def _block(chunk: Chunk, position: int, array: pa.Array, shape: tuple[int, ...] | None, report: bool) -> Array:
+def _block(chunk: Chunk, position: int, array: pa.Array, shape: tuple[int, ...] | None, note_shape: bool) -> Array:
     """One feature as (rows, ...). An invalid row holds filler."""
     name, total = chunk.features[position], len(array)
     rows = np.arange(total)
@@ -62,7 +62,7 @@ def _block(chunk: Chunk, position: int, array: pa.Array, shape: tuple[int, ...] 
             array, rows = pc.filter(array, np.repeat(fits, each_row)), rows[fits]
         array = array.flatten()
         sizes.append(size)
-    if sizes and report:
+    if sizes and note_shape:
         chunk.shapes.append(tuple(sizes))
     if (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)) and not array.null_count:
         flat = array.to_numpy()

@@ -14,7 +14,7 @@ from pas_spark.base.errors import PasError, Replan, first_line
 from pas_spark.base.task_report import Notes
 from pas_spark.scoring import text_features
 from pas_spark.scoring.chunk import Chunk, Feed
-from pas_spark.scoring.devices import Seat, choose_device
+from pas_spark.scoring.devices import TaskResources, choose_device
 from pas_spark.scoring.heads import to_predictions
 from pas_spark.scoring.image_features import feed_images
 from pas_spark.scoring.loading import load
@@ -40,21 +40,21 @@ class Scorer:
         options: ModelOptions,
         features: dict[int, str],
         types: list[pa.DataType],
-        seat: Seat,
+        resources: TaskResources,
         notes: Notes,
     ) -> None:
         self._options, self._features, self._notes = options, features, notes
-        device = choose_device(options.device, torch.cuda.device_count() if torch.cuda.is_available() else 0, seat)
+        device = choose_device(options.device, torch.cuda.device_count() if torch.cuda.is_available() else 0, resources)
         if device != "cpu":
             torch.cuda.set_device(device)
-        self._loaded = load(source, device, seat)
+        self._loaded = load(source, device, resources)
         self._runner = Runner(self._loaded, device, options.precision)
         self._kind = self._feature_kind([key_type(kind) for kind in types])
         on_cpu, on_gpu, chunk_rows = _SIZES[self._kind]
         self._batch_size = options.batch_size or (on_gpu if self._runner.on_gpu else on_cpu)
         self._chunk_rows = -(-chunk_rows // self._batch_size) * self._batch_size
         notes.add("model", self._loaded.fingerprint)
-        notes.add("device", device, list(seat.gpus))
+        notes.add("device", device, list(resources.gpus))
 
     def _feature_kind(self, types: list[pa.DataType]) -> str:
         loaded, kind = self._loaded, self._options.feature_kind

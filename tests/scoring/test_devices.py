@@ -8,7 +8,7 @@ import torch
 import pas_spark
 from pas_spark import PasError
 from pas_spark.scoring import scorer
-from pas_spark.scoring.devices import Seat, choose_device
+from pas_spark.scoring.devices import TaskResources, choose_device
 from pas_spark.scoring.prefetch import prefetched
 from pas_spark.scoring.runner import Runner
 from tests.helpers import assert_same, estimates
@@ -17,19 +17,19 @@ from tests.scoring.test_models import ROWS, predictions, with_model
 
 
 @pytest.mark.parametrize(
-    ("requested", "visible", "seat", "expected"),
+    ("requested", "visible", "resources", "expected"),
     [
-        ("auto", 0, Seat(("1",)), "cpu"),
-        ("cpu", 4, Seat(("1",)), "cpu"),
-        ("auto", 1, Seat(("3",)), "cuda:0"),
-        ("cuda", 4, Seat(("3",), partition=0), "cuda:3"),
-        ("auto", 4, Seat(partition=6), "cuda:2"),
-        ("auto", 2, Seat(("7",)), "cuda:1"),
+        ("auto", 0, TaskResources(("1",)), "cpu"),
+        ("cpu", 4, TaskResources(("1",)), "cpu"),
+        ("auto", 1, TaskResources(("3",)), "cuda:0"),
+        ("cuda", 4, TaskResources(("3",), partition=0), "cuda:3"),
+        ("auto", 4, TaskResources(partition=6), "cuda:2"),
+        ("auto", 2, TaskResources(("7",)), "cuda:1"),
     ],
 )
-def test_the_device_rule(requested, visible, seat, expected, monkeypatch):
+def test_the_device_rule(requested, visible, resources, expected, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
-    assert choose_device(requested, visible, seat) == expected
+    assert choose_device(requested, visible, resources) == expected
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

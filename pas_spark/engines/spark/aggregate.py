@@ -29,10 +29,10 @@ _BAD_LABEL = 2  # then one state for each prediction that can be bad
 
 def stays_in_jvm(scan: Scan) -> bool:
     """With numbers already in columns, moving the rows into Python would be most of the cost."""
-    recipe = scan.recipe
-    used = [*recipe.predictions, *([] if recipe.label is None else [recipe.label])]
-    plain = recipe.model is None and recipe.sheet_ids is None and not recipe.label_map
-    return isinstance(scan.source, FrameSource) and plain and all(is_numeric(recipe.types[at]) for at in used)
+    row_spec = scan.row_spec
+    used = [*row_spec.predictions, *([] if row_spec.label is None else [row_spec.label])]
+    plain = row_spec.model is None and row_spec.sheet_ids is None and not row_spec.label_map
+    return isinstance(scan.source, FrameSource) and plain and all(is_numeric(row_spec.types[at]) for at in used)
 
 
 def _grouped(frame: DataFrame, keys: list[str], columns: dict[str, str]) -> DataFrame:
@@ -42,17 +42,17 @@ def _grouped(frame: DataFrame, keys: list[str], columns: dict[str, str]) -> Data
 
 def _numbers(scan: Scan) -> DataFrame:
     assert isinstance(scan.source, FrameSource)
-    recipe = scan.recipe
-    return scan.source.select(recipe.columns).selectExpr(
-        *(f"c{at} AS k{index}" for index, at in enumerate(recipe.keys)),
-        f"CAST({'NULL' if recipe.label is None else f'c{recipe.label}'} AS DOUBLE) AS y",
-        *(f"CAST(c{at} AS DOUBLE) AS f{index + 1}" for index, at in enumerate(recipe.predictions)),
+    row_spec = scan.row_spec
+    return scan.source.select(row_spec.columns).selectExpr(
+        *(f"c{at} AS k{index}" for index, at in enumerate(row_spec.keys)),
+        f"CAST({'NULL' if row_spec.label is None else f'c{row_spec.label}'} AS DOUBLE) AS y",
+        *(f"CAST(c{at} AS DOUBLE) AS f{index + 1}" for index, at in enumerate(row_spec.predictions)),
     )
 
 
 def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
     """One row for each problem, with a count of its invalid rows for each reason."""
-    keys, k, largest = scans[0].key_schema.names, scans[0].recipe.k, f"{LARGEST}D"
+    keys, k, largest = scans[0].key_schema.names, scans[0].row_spec.k, f"{LARGEST}D"
     # Spark orders NaN above every number, so one comparison finds it and infinity.
     bad = [f"abs(y) > {largest} AND NOT isnan(y)"]
     bad += [f"{name} IS NULL OR abs({name}) > {largest}" for name in moment_columns.variables("unlabeled", k)]
@@ -75,9 +75,9 @@ def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
 
 
 def take_faults(table: pa.Table, scan: Scan, notes: Notes) -> pa.Table:
-    recipe = scan.recipe
-    reasons = [(label_fault(recipe.columns[recipe.label or 0]), "inf")]
-    reasons += [(prediction_fault(recipe.columns[at]), "null, NaN or inf") for at in recipe.predictions]
+    row_spec = scan.row_spec
+    reasons = [(label_fault(row_spec.columns[row_spec.label or 0]), "inf")]
+    reasons += [(prediction_fault(row_spec.columns[at]), "null, NaN or inf") for at in row_spec.predictions]
     for index, (reason, example) in enumerate(reasons):
         if count := pc.sum(table[f"bad_{index}"]).as_py():
             notes.add("fault", reason, example, count=count)

@@ -37,7 +37,7 @@ def reduce(
         alike.setdefault(scan.key_schema, []).append(scan)
     results, slots = [], task_slots(spark)
     for keys, group in alike.items():
-        k, in_jvm = group[0].recipe.k, all(map(aggregate.stays_in_jvm, group))
+        k, in_jvm = group[0].row_spec.k, all(map(aggregate.stays_in_jvm, group))
         if in_jvm:
             problems = aggregate.moments(group, slots)
         else:

@@ -31,11 +31,11 @@ _COSTLY_TASK_BYTES = 16 << 20
 
 
 def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, partitions: int | None) -> DataFrame:
-    source, recipe, slots = scan.source, scan.recipe, task_slots(spark)
+    source, row_spec, slots = scan.source, scan.row_spec, task_slots(spark)
     schema = pa.schema([(field.name, spark_type(field.type)) for field in schema])
-    task = Task(replace(recipe, model=recipe.model and _portable(recipe.model)), work, schema)
+    task = Task(replace(row_spec, model=row_spec.model and _portable(row_spec.model)), work, schema)
     if isinstance(source, FetchedSource):
-        readers = dict(zip((file.path for file in source.files), source.readers(recipe.columns), strict=True))
+        readers = dict(zip((file.path for file in source.files), source.readers(row_spec.columns), strict=True))
         frame, task = source.contents, replace(task, readers=readers)
     elif isinstance(source, FileSource):
         task = replace(task, shares=(shares := _shares(scan, source, slots, partitions)))
@@ -43,12 +43,12 @@ def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, par
     else:
         in_memory = isinstance(source, MemorySource)
         frame = (
-            to_frame(spark, _positional(source.table(recipe.columns)))
+            to_frame(spark, _positional(source.table(row_spec.columns)))
             if isinstance(source, MemorySource)
-            else source.select(recipe.columns)
+            else source.select(row_spec.columns)
         )
-        if partitions or recipe.costly or (recipe.model and (in_memory or _too_few_tasks(source, slots))):
-            frame = frame.repartition(partitions or slots * (2 if recipe.costly else 1))
+        if partitions or row_spec.costly or (row_spec.model and (in_memory or _too_few_tasks(source, slots))):
+            frame = frame.repartition(partitions or slots * (2 if row_spec.costly else 1))
 
     def run(batches):  # type: ignore[no-untyped-def]  # pyspark would read annotations as a pandas UDF's
         return task(batches)
@@ -75,12 +75,12 @@ def _portable(model: ModelSource) -> ModelSource:
 
 
 def _shares(scan: Scan, source: FileSource, slots: int, partitions: int | None) -> list[list[Piece]]:
-    recipe = scan.recipe
-    waves = -(-source.size // ((_COSTLY_TASK_BYTES if recipe.costly else _TASK_BYTES) * slots))
+    row_spec = scan.row_spec
+    waves = -(-source.size // ((_COSTLY_TASK_BYTES if row_spec.costly else _TASK_BYTES) * slots))
     tasks = partitions or slots * waves
     # Several pieces for each task even out their sizes.
-    pieces = source.pieces(recipe.columns, at_least=8 * tasks, split=scan.split)
-    if recipe.model and pieces and (len(pieces) < tasks or (recipe.costly and len(pieces) < 4 * tasks)):
+    pieces = source.pieces(row_spec.columns, at_least=8 * tasks, split=scan.split)
+    if row_spec.model and pieces and (len(pieces) < tasks or (row_spec.costly and len(pieces) < 4 * tasks)):
         # Reading a piece again costs little beside the model, and keeps every core busy.
         stripes = min(tasks, slots) if len(pieces) * slots >= tasks else tasks
         pieces = [partial(stripe, piece, index, stripes) for piece in pieces for index in range(stripes)]

@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from pas_spark.base.errors import PasError, Replan
 from pas_spark.base.task_report import Notes
-from pas_spark.engines.row_spec import Recipe
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Work
 from pas_spark.engines.spark.process_tuning import tuned
-from pas_spark.scoring.devices import Seat
+from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.file import File
 from pas_spark.tables.file_source import FileReader, UnreadableFile
 from pas_spark.tables.frames import for_spark
@@ -32,17 +32,17 @@ _MARKER = re.compile(r"pas_spark\[([\w+/=]+)\]")
 class Task:
     """A function for mapInArrow. Its input is the rows, or else numbers of `shares`, or fetched files."""
 
-    recipe: Recipe
+    row_spec: RowSpec
     work: Work
     schema: pa.Schema  # of the output; notes are added as rows if it has their columns
     shares: Sequence[Sequence[Piece]] | None = None
     readers: dict[str, FileReader] | None = None
 
     def __call__(self, batches: Batches) -> Batches:
-        seat, notes = _seat(), Notes()
+        resources, notes = _task_resources(), Notes()
         try:
-            with tuned(self.recipe.model.digest if self.recipe.model else None):
-                for table in self.work(self.recipe, self._rows(batches), seat, notes):
+            with tuned(self.row_spec.model.digest if self.row_spec.model else None):
+                for table in self.work(self.row_spec, self._rows(batches), resources, notes):
                     yield from self._conform(for_spark(table))
         except (PasError, Replan) as error:
             raise RuntimeError(f"{error} {_marked(error)}") from None
@@ -84,19 +84,19 @@ def find_shipped(name: str) -> str | None:
     return next(filter(os.path.exists, found), None)
 
 
-def _seat() -> Seat:
+def _task_resources() -> TaskResources:
     from pyspark import TaskContext
 
     context = TaskContext.get()
     if context is None:
-        return Seat()
+        return TaskResources()
     gpus = (context.resources() or {}).get("gpu")
     partition = context.partitionId()
 
     def report(line: str) -> None:
         print(f"pas_spark task {partition}: {line}", file=sys.stderr, flush=True)
 
-    return Seat(tuple(gpus.addresses) if gpus else (), partition, find_shipped, report)
+    return TaskResources(tuple(gpus.addresses) if gpus else (), partition, find_shipped, report)
 
 
 def _marked(error: PasError | Replan) -> str:
