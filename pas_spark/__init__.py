@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pas_spark.outputs.folders import read_diagnostics
     from pas_spark.planning import Plan
     from pas_spark.result import Result
-    from pas_spark.scores import Scores
+    from pas_spark.results.scores import Scores
     from pas_spark.scoring.spec import Model
     from pas_spark.summary import Summary
 
@@ -33,7 +33,7 @@ _HOMES = {
     "Model": "scoring.spec",
     "Plan": "planning",
     "Result": "result",
-    "Scores": "scores",
+    "Scores": "results.scores",
     "Summary": "summary",
     "read_diagnostics": "outputs.folders",
 }

@@ -11,7 +11,7 @@ from pas_spark.base.errors import PasError
 from pas_spark.job import Job
 from pas_spark.planning import Plan
 from pas_spark.result import Result
-from pas_spark.scores import Scores
+from pas_spark.results.scores import Scores
 from pas_spark.settings import validate
 from pas_spark.summary import Summary
 

@@ -13,8 +13,13 @@ import pyarrow as pa
 from pas_spark import scans
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import (
+    RowsInvalid,
+    RowsUnlabeled,
+    TaskReport,
+)
 from pas_spark.base.version import __version__
+from pas_spark.engines.pass_checks import check_join, check_pass
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows, with_labels
 from pas_spark.estimation import chosen_methods, pose
@@ -61,10 +66,12 @@ class Backtest(Tabular):
         return str(self.to_pandas().to_string(index=False))
 
 
-def _labeled_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[pa.Table]:
+def _labeled_rows(
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport
+) -> Iterator[pa.Table]:
     total = 0
-    for rows in read_rows(row_spec, with_labels(row_spec, batches, notes), resources, notes):
-        notes.add("invalid", count=int(rows.invalid.sum()))
+    for rows in read_rows(row_spec, with_labels(row_spec, batches, report), resources, report):
+        report.add(RowsInvalid(), int(rows.invalid.sum()))
         _check_size(total := total + len(rows.label))
         table = rows.keys.append_column("y", pa.array(rows.label))
         for index, prediction in enumerate(rows.predictions):
@@ -80,7 +87,7 @@ def _check_size(rows: int) -> None:
 
 
 def _read(job: Job) -> tuple[Summary, LabeledRows]:
-    settings, notes, sheet = job.settings, Notes(), scans.read_sheet(job)
+    settings, report, sheet = job.settings, TaskReport(), scans.read_sheet(job)
     sources = [(data, scans.open_rows(job, data)) for data in settings.input if not isinstance(data, Summary)]
     if len(sources) < len(settings.input) or any(is_summary(source) for _, source in sources):
         raise PasError("A backtest hides single labels, so it needs the rows, not a summary.")
@@ -90,10 +97,12 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
         scan = scans.scan_rows(job, source, sheet)
         numbers = ["y", *(f"f{index}" for index in range(scan.row_spec.k))]
         schema = pa.schema([*scan.key_schema, *((name, pa.float64()) for name in numbers)])
-        tables.append(job.collect(scan, _labeled_rows, schema, notes))
+        tables.append(job.engine.collect(scan, _labeled_rows, schema, report))
     _check_size(sum(table.num_rows for table in tables))
-    warnings = scans.judge(job, notes, notes.total("invalid"), sheet)
-    if skipped := notes.total("unlabeled"):
+    warnings = check_pass(report, report.total(RowsInvalid), settings.on_invalid) + check_join(
+        sheet, report, settings.id
+    )
+    if skipped := report.total(RowsUnlabeled):
         warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
 
     descriptors = keys.concat_keys([table.select(scan.key_schema.names) for table in tables])
@@ -110,7 +119,7 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     label, *predictions = (column[order] for column in columns)
     fine_group, fine_keys = keys.group_rows(descriptors.take(order))
     partial = fine_keys, Problems.of_rows(fine_group, label, predictions, fine_keys.num_rows)
-    summary = Summary.of_partials([partial], scans.meaning_of(scan, job, notes), warnings=tuple(warnings))
+    summary = Summary.of_partials([partial], scans.meaning_of(scan, job, report), warnings=tuple(warnings))
     return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
 
 
@@ -150,4 +159,4 @@ def run_backtest(job: Job) -> Backtest:
         "warnings": warnings,
         "settings": settings.recorded("backtest"),
     }
-    return Backtest(table, diagnostics, job.inputs, job.started_session)
+    return Backtest(table, diagnostics, job.inputs, job.engine.started_session)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pas_spark import summary_table
+from pas_spark import scores, summary_table
 from pas_spark.backtesting import Backtest, run_backtest
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
@@ -13,7 +13,7 @@ from pas_spark.outputs.writing import check_destination, write_table
 from pas_spark.planning import Plan, check_unfilled, make_plan, to_label_path
 from pas_spark.reporting import pages
 from pas_spark.result import Result
-from pas_spark.scores import Scores, run_scoring
+from pas_spark.results.scores import Scores
 from pas_spark.summarizing import gather
 from pas_spark.summary import Summary
 
@@ -46,8 +46,7 @@ def load_summary(job: Job) -> Summary:
 
 
 def score(job: Job) -> Scores:
-    job.settings.require("input", "model")
-    return run_scoring(job, job.destination("scores"))
+    return scores.run(job)
 
 
 def backtest(job: Job) -> Backtest:
@@ -61,7 +60,7 @@ def plan(job: Job) -> Plan:
     settings, sheet = job.settings, None
     destination = job.destination(Plan.kind)
     if path := to_label_path(settings):
-        sheet = Destination.of(path, "labels", None, None, settings.overwrite, job.started_session)
+        sheet = Destination.of(path, "labels", None, None, settings.overwrite, job.engine.started_session)
         check_unfilled(job, sheet)
         check_destination(sheet, (*job.inputs, *([settings.output] if settings.output else [])))
     outcome = make_plan(job)

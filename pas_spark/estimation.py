@@ -145,7 +145,9 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     }
     for warning in warnings:
         log.warning("%s", warning)
-    return Result(pa.concat_tables(tables), diagnostics, summary.inputs, job.started_session, summary, lead, shift)
+    return Result(
+        pa.concat_tables(tables), diagnostics, summary.inputs, job.engine.started_session, summary, lead, shift
+    )
 
 
 def _spread(array: Array, filled: Array) -> pa.Array:

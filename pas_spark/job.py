@@ -4,28 +4,25 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import pyarrow as pa
-
-from pas_spark.base.errors import PasError, Replan
+from pas_spark.base.errors import Corrections, PasError, Replan, require
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import Notes
-from pas_spark.engines import local
+from pas_spark.engines.local import LocalEngine
+from pas_spark.engines.protocol import Engine
 from pas_spark.engines.row_spec import RowSpec
-from pas_spark.engines.scan import Scan, Work
+from pas_spark.engines.scan import Scan
 from pas_spark.engines.spark.task import find_shipped
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import check_destination
-from pas_spark.scoring.spec import ModelOptions, ModelSource, find_model
+from pas_spark.scoring.spec import ModelSource, find_model
 from pas_spark.settings import Settings
 from pas_spark.tables import catalog
 from pas_spark.tables.file import format_of
-from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.frames import is_frame
-from pas_spark.tables.inputs import AnySource, FetchedSource, is_location, open_source, through_spark
+from pas_spark.tables.inputs import AnySource, is_location, open_source
 from pas_spark.tables.session import default_engine, get_session
 from pas_spark.tables.source import Reading
 
@@ -41,47 +38,44 @@ class Job:
         self.settings, self._quiet = settings, quiet
         given = [*settings.input, *settings.unlabeled, *settings.labels, settings.known_moments]
         self.inputs = tuple(data for data in [*given, settings.model] if is_location(data) or is_frame(data))
-        frames = [data for data in given if is_frame(data)]
-        self.started_session: SparkSession | None = frames[0].sparkSession if frames else None
-        by_path = any(map(is_location, [*settings.input, *settings.unlabeled])) or any(map(catalog.is_table, given))
-        self.on_spark = bool(frames) or (settings.engine or (default_engine() if by_path else "local")) == "spark"
-        self._learned: dict[str, Any] = {}
+        self._corrections = Corrections()
+        self.engine = self._choose_engine(given)
 
-    def session(self) -> SparkSession:
-        if self.started_session is None:
-            tables = any(map(catalog.is_table, [*self.inputs, self.settings.output]))
-            self.started_session = get_session(tables, self._quiet)
-        return self.started_session
+    def _choose_engine(self, given: list[Any]) -> Engine:
+        settings, frames = self.settings, [data for data in given if is_frame(data)]
+        by_path = any(map(is_location, [*settings.input, *settings.unlabeled])) or any(map(catalog.is_table, given))
+        if not frames and (settings.engine or (default_engine() if by_path else "local")) == "local":
+            return LocalEngine()
+        require("pyspark.sql", "spark")
+        from pas_spark.engines.spark.engine import SparkEngine
+
+        def start() -> SparkSession:
+            uses_catalog = any(map(catalog.is_table, [*self.inputs, settings.output]))
+            return frames[0].sparkSession if frames else get_session(uses_catalog, self._quiet)
+
+        return SparkEngine(start, settings.partitions, settings.direct_read)
 
     def destination(self, kind: str) -> Destination | None:
         """Checked now, so that a long pass does not end in a refusal."""
         settings = self.settings
         if settings.output is None:
             return None
-        session = self.session() if self.on_spark else None
         destination = Destination.of(
-            settings.output, kind, settings.output_format, settings.run_id, settings.overwrite, session
+            settings.output, kind, settings.output_format, settings.run_id, settings.overwrite, self.engine.session()
         )
         check_destination(destination, self.inputs)
         return destination
 
     def open(self, data: Any, wanted: Sequence[str], numeric: Sequence[str]) -> AnySource:
         reading = replace(self._reading(wanted, numeric), format=self.settings.input_format)
-        source = open_source(data, reading, self.session() if self.on_spark else None)
-        if self.on_spark and isinstance(source, FileSource) and not isinstance(source, FetchedSource):
-            reading = replace(reading, format=source.format)
-            if "direct_read" in self._learned:
-                return through_spark(source.name, reading, self.session(), "the workers could not read it")
-            if source.format == "parquet" and not self.settings.direct_read:
-                return through_spark(source.name, reading, self.session(), "direct_read is off")
-        return source
+        return self.engine.open(data, reading, self._corrections)
 
     def open_small(self, data: Any, wanted: Sequence[str], numeric: Sequence[str]) -> AnySource:
         """A side input, read on the driver. Flags about text apply to it, unless the main input is text too."""
         reading = self._reading(wanted, numeric)
-        if any(is_location(main) and _is_typed_up(os.fspath(main)) for main in self.settings.input):
+        if any(is_location(main) and _is_csv_or_excel(os.fspath(main)) for main in self.settings.input):
             reading = Reading(reading.wanted, reading.numeric, decimal=reading.decimal, sheet=reading.sheet)
-        return open_source(data, reading, self.session() if self.on_spark else None)
+        return open_source(data, reading, self.engine.session())
 
     def _reading(self, wanted: Sequence[str], numeric: Sequence[str]) -> Reading:
         s = self.settings
@@ -93,14 +87,16 @@ class Job:
 
     def scan(self, source: AnySource, row_spec: RowSpec) -> Scan:
         """Add the model, and what earlier attempts have learned."""
+        learned = self._corrections
         if row_spec.features:
-            values = {f.name: getattr(self.settings, f.name, None) for f in fields(ModelOptions)}
-            values |= {name: value for name, value in self._learned.items() if name in values}
-            options: dict[str, Any] = {
-                name: (tuple(value) or None) if isinstance(value, list) else value for name, value in values.items()
-            }
-            row_spec = replace(row_spec, model=self.model, options=ModelOptions(**options))
-        return Scan(source, row_spec, split="split" not in self._learned)
+            options = self.settings.model_options()
+            options = replace(options, output_count=options.output_count or learned.output_count, shapes=learned.shapes)
+            row_spec = replace(row_spec, model=self.model, options=options)
+        return Scan(source, row_spec, split=not learned.cannot_cut_files)
+
+    @property
+    def is_retrying(self) -> bool:
+        return self._corrections != Corrections()
 
     def until_settled(self, attempt: Callable[[], Outcome]) -> Outcome:
         """Run a pass, and again whenever a task finds one of its assumptions false."""
@@ -108,18 +104,12 @@ class Job:
             try:
                 return attempt()
             except Replan as replan:
-                if not replan.changes.keys() - self._learned.keys():
+                corrections = self._corrections.with_news_from(replan.corrections)
+                if corrections == self._corrections:
                     raise PasError(str(replan)) from None
-                self._learned |= replan.changes
+                self._corrections = corrections
                 log.info("Starting the pass again: %s.", str(replan).rstrip("."))
 
-    def collect(self, scan: Scan, work: Work, schema: pa.Schema, notes: Notes) -> pa.Table:
-        if self.on_spark:
-            from pas_spark.engines.spark import engine as spark
 
-            return spark.collect(self.session(), scan, work, schema, self.settings.partitions, notes)
-        return pa.concat_tables([schema.empty_table(), *(table.cast(schema) for table in local.run(scan, work, notes))])
-
-
-def _is_typed_up(path: str) -> bool:
+def _is_csv_or_excel(path: str) -> bool:
     return format_of(path) in ("csv", "xlsx")

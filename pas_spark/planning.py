@@ -16,7 +16,7 @@ from pas_spark import scans
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import TaskReport
 from pas_spark.base.version import __version__
 from pas_spark.engines.draw import candidates
 from pas_spark.estimation import estimate_summary
@@ -111,7 +111,7 @@ def make_plan(job: Job) -> Plan:
     }
     rows = job.until_settled(lambda: _draw(job, summary, key_table, extra, room)) if settings.id else None
     table = pa.table([*key_table.columns, *columns], names=[*names, *COLUMNS])
-    return Plan(table, diagnostics, summary.inputs, job.started_session, rows)
+    return Plan(table, diagnostics, summary.inputs, job.engine.started_session, rows)
 
 
 def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: Array) -> pa.Table:
@@ -158,4 +158,4 @@ def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> Iterat
         schema = pa.schema(
             [("id", keys.key_type(row_spec.types[row_spec.id])), ("problem", pa.int64()), ("chance", pa.float64())]
         )
-        yield job.collect(scan, work, schema, Notes())
+        yield job.engine.collect(scan, work, schema, TaskReport())

@@ -1,18 +1,16 @@
-"""Matching the settings to the inputs' columns, and judging what a pass found."""
+"""Matching the settings to the inputs' columns."""
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from pas_spark.base.errors import PasError, Replan, listed
-from pas_spark.base.task_report import Notes
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.task_report import TaskReport
+from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_spec import RowSpec
-from pas_spark.engines.rows import matches
 from pas_spark.engines.scan import Scan
 from pas_spark.job import Job
 from pas_spark.summary import SummarySchema
@@ -20,8 +18,6 @@ from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
 from pas_spark.tables.names import find_column, folded, resolve_column
-
-_DROPPED = "They were dropped, which is safe only if they are like the other rows."
 
 
 def open_rows(job: Job, data: Any, labeled: bool = True) -> AnySource:
@@ -90,7 +86,7 @@ def check_feature(kind: pa.DataType, column: str, where: str) -> None:
         raise PasError(f"Feature {column!r} of {where} has type {kind}. Give numbers, arrays, text or images.")
 
 
-def meaning_of(scan: Scan, job: Job, notes: Notes) -> SummarySchema:
+def meaning_of(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
     """Columns go by the names in the settings, so that a header in another case gives the same output."""
     row_spec, settings = scan.row_spec, job.settings
     predictions = list(settings.prediction)
@@ -103,71 +99,5 @@ def meaning_of(scan: Scan, job: Job, notes: Notes) -> SummarySchema:
         tuple(predictions),
         tuple(settings.covariates),
         label_map,
-        model_digest(row_spec, notes),
+        model_digest(row_spec, report),
     )
-
-
-def model_digest(row_spec: RowSpec, notes: Notes) -> str | None:
-    weights = [digest for (digest,), _ in notes.of_kind("model")]
-    if len(weights) > 1:
-        raise PasError(
-            "The workers loaded different weights for the model, so a row's prediction would depend on its task. "
-            "Have the factory load saved weights, or seed it."
-        )
-    features = [folded(row_spec.columns[at]) for at in row_spec.features]
-    return (
-        hashlib.sha256(repr((weights, features, row_spec.options.meaning())).encode()).hexdigest()[:16]
-        if weights
-        else None
-    )
-
-
-def devices(notes: Notes) -> tuple[dict[str, Any], ...]:
-    return tuple(
-        {"device": device, "gpu_addresses": gpus, "tasks": tasks} for (device, gpus), tasks in notes.of_kind("device")
-    )
-
-
-def check_shapes(notes: Notes) -> None:
-    """Each chunk takes its commonest array length for the right one. They must all have taken the same."""
-    worked = sorted((-rows, shapes) for (shapes,), rows in notes.of_kind("shapes"))
-    refused = [message for (_, message), _ in notes.of_kind("refused")]
-    if refused and not worked:
-        raise PasError(refused[0])
-    if refused or len(worked) > 1:
-        raise Replan("an array feature has different lengths in different parts of the input", shapes=worked[0][1])
-
-
-def judge(
-    job: Job, notes: Notes, invalid_rows: int, sheet: LabelSheet | None = None, fate: str = _DROPPED
-) -> list[str]:
-    """Raise on what must stop the run, and give the rest as warnings."""
-    check_shapes(notes)
-    warnings = [text for (text,), _ in notes.of_kind("warning")]
-    if invalid_rows:
-        faults = notes.faults()
-        found = f"{invalid_rows:,} {'row is' if invalid_rows == 1 else 'rows are'} invalid: {'; '.join(faults)}."
-        if job.settings.on_invalid == "error":
-            names = ", give named classes a number with --label-map" if any("where label" in f for f in faults) else ""
-            raise PasError(f"{found} Correct them{names}, or leave them out with --on-invalid drop.")
-        warnings.append(f"{found} {fate}")
-    return warnings + (_judge_join(sheet, notes, job.settings.id) if sheet else [])
-
-
-def _judge_join(sheet: LabelSheet, notes: Notes, id_column: str | None) -> list[str]:
-    counts = matches(notes, len(sheet.labels))
-    if (counts > 1).any():
-        raise PasError(
-            f"{(counts > 1).sum():,} labelled ids are duplicated among the items, such as "
-            f"{listed(pc.filter(sheet.ids, counts > 1)[:5].to_pylist())}. "
-            f"Make {id_column!r} unique, so that each label counts once."
-        )
-    if counts.all():
-        return list(sheet.warnings)
-    unmatched = (
-        f"{(counts == 0).sum():,} of {len(counts):,} labels have an id that matches no item, such as "
-        f"{listed(pc.filter(sheet.ids, counts == 0)[:5].to_pylist())}."
-    )
-    if not counts.any():
-        raise PasError(f"{unmatched} Check that {id_column!r} is written the same way in both.")
-    return [*sheet.warnings, f"{unmatched} They were not used."]

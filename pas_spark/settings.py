@@ -5,12 +5,14 @@ from __future__ import annotations
 import codecs
 import os
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from pas_spark.base.errors import PasError, did_you_mean, listed, redact
 from pas_spark.outputs.destination import checked_run_id
+from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
 
 
@@ -207,6 +209,13 @@ class Settings(BaseModel):
             raise PasError(
                 f"Missing setting: {' and '.join(missing)}. Give {flags}, or the same keyword or config key."
             )
+
+    def model_options(self) -> ModelOptions:
+        given = {field.name: getattr(self, field.name, None) for field in fields(ModelOptions)}
+        options: dict[str, Any] = {
+            name: (tuple(value) or None) if isinstance(value, list) else value for name, value in given.items()
+        }
+        return ModelOptions(**options)
 
     def recorded(self, command: str) -> dict[str, Any]:
         """The settings as JSON values. Data and models in memory are recorded by their type."""

@@ -11,8 +11,8 @@ import numpy as np
 from pas_spark import moment_columns, scans, summary_table
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import Notes
-from pas_spark.engines import local
+from pas_spark.base.task_report import TaskReport
+from pas_spark.engines.pass_checks import check_join, check_pass, devices_used
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.job import Job
@@ -78,10 +78,9 @@ def check_distinct(inputs: list[tuple[Any, AnySource]]) -> None:
 def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
     require_columns(job)
     sheet, settings = scans.read_sheet(job), job.settings
-    first_attempt = iter([[source for _, source in opened]])
 
     def attempt() -> Summary:
-        sources = next(first_attempt, None) or [scans.open_rows(job, data) for data, _ in opened]
+        sources = [scans.open_rows(job, data) if job.is_retrying else source for data, source in opened]
         others = [scans.open_rows(job, data, labeled=False) for data in settings.unlabeled]
         check_distinct(
             list(zip([*(data for data, _ in opened), *settings.unlabeled], [*sources, *others], strict=True))
@@ -93,21 +92,13 @@ def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
 
 
 def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summary:
-    settings, notes = job.settings, Notes()
-    log.info(
-        "Reading %s %s.",
-        ", ".join(scan.source.name for scan in all_scans),
-        "on Spark" if job.on_spark else "in this process",
-    )
-    if job.on_spark:
-        from pas_spark.engines.spark import engine as spark
-
-        partials = spark.reduce(job.session(), all_scans, settings.partitions, settings.max_problems, notes)
-    else:
-        partials = local.reduce(all_scans, settings.max_problems, notes)
-    warnings = scans.judge(job, notes, sum(int(problems.dropped.sum()) for _, problems in partials), sheet)
-    meaning = scans.meaning_of(all_scans[0], job, notes)
-    summary = Summary.of_partials(partials or [_empty(all_scans[0])], meaning, devices=scans.devices(notes))
+    settings, report = job.settings, TaskReport()
+    log.info("Reading %s %s.", ", ".join(scan.source.name for scan in all_scans), job.engine.place)
+    partials = job.engine.reduce(all_scans, settings.max_problems, report)
+    invalid_rows = sum(int(problems.dropped.sum()) for _, problems in partials)
+    warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
+    meaning = scans.meaning_of(all_scans[0], job, report)
+    summary = Summary.of_partials(partials or [_empty(all_scans[0])], meaning, devices=devices_used(report))
     if settings.unlabeled:
         warnings += _two_table_warnings(summary, all_scans[len(all_scans) - len(settings.unlabeled) :])
     return summary.with_warnings(*warnings)

@@ -136,7 +136,7 @@ class Summary:
         return to_table(self)
 
     def to_pandas(self) -> pd.DataFrame:
-        from pas_spark.tabular import exact_pandas
+        from pas_spark.tables.to_pandas import exact_pandas
 
         return exact_pandas(self.to_arrow(), len(self.meaning.by))
 

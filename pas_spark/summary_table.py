@@ -12,6 +12,9 @@ import pyarrow.compute as pc
 
 from pas_spark import moment_columns
 from pas_spark.base.errors import PasError, listed
+from pas_spark.base.task_report import (
+    as_tuples,
+)
 from pas_spark.base.version import __version__
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import write_table
@@ -106,7 +109,7 @@ def _one(table: pa.Table, where: str) -> Summary:
         info = json.loads(descriptions[0])
         if table.num_rows != max(info["problems"], 1):
             raise ValueError(f"it has {table.num_rows:,} of its {info['problems']:,} rows")
-        meaning = SummarySchema(**{name: _tuples(value) for name, value in info["meaning"].items()})
+        meaning = SummarySchema(**{name: as_tuples(value) for name, value in info["meaning"].items()})
         run_id = str(table[RUN_ID][0].as_py()) if RUN_ID in table.column_names else None
         table = table.slice(0, info["problems"])
         descriptors = pa.table([as_key(table[name]) for name in info["columns"]], names=info["columns"])
@@ -116,7 +119,3 @@ def _one(table: pa.Table, where: str) -> Summary:
         raise PasError(f"A summary in {where} is not whole ({cause}). Restore it, or summarise again.") from error
     summary = Summary.of_partials([(descriptors, problems)], meaning, warnings=tuple(info["warnings"]))
     return replace(summary, parts=tuple(Part(**part, run_id=run_id) for part in info["parts"]))
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value

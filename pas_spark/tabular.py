@@ -11,22 +11,11 @@ from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import write_table
 from pas_spark.tables.frames import to_frame
 from pas_spark.tables.session import get_session
+from pas_spark.tables.to_pandas import exact_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
     from pyspark.sql import DataFrame, SparkSession
-
-
-def exact_pandas(table: pa.Table, keys: int) -> pd.DataFrame:
-    """An integer key beside a null becomes a nullable integer, not a float."""
-    import pandas as pd
-
-    frame = table.to_pandas()
-    for name, column in zip(table.column_names[:keys], table.columns[:keys], strict=True):
-        if pa.types.is_integer(column.type) and column.null_count:
-            nullable = pd.api.types.pandas_dtype(str(column.type).replace("uint", "UInt").replace("int", "Int"))
-            frame[name] = column.to_pandas(types_mapper={column.type: nullable}.get)
-    return frame
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,7 +4,10 @@ import difflib
 import importlib
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from types import ModuleType
+
+Shapes = tuple[tuple[int, ...], ...]  # of each array feature
 
 _URL_PASSWORD = re.compile(r"(\w://)[^\s/:@]*:\S*@|(\b(?:https?|s3[an]?|gs|ftp)://)[^\s/@]+@")
 _URL_QUERY = re.compile(r"(\w://[^\s?]*)\?[^\s'\"]+")
@@ -52,9 +55,23 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-class Replan(Exception):
-    """A task found that an assumption of the pass is false. The pass starts again with `changes`."""
+@dataclass(frozen=True)
+class Corrections:
+    """What earlier attempts at a pass have learned. Each default is what a first attempt assumes."""
 
-    def __init__(self, reason: str, **changes: object) -> None:
+    workers_cannot_read: bool = False
+    cannot_cut_files: bool = False
+    output_count: int | None = None
+    shapes: Shapes | None = None
+
+    def with_news_from(self, other: "Corrections") -> "Corrections":
+        """What was learned first stands, so the attempts always come to an end."""
+        return Corrections(**{name: value or getattr(other, name) for name, value in vars(self).items()})
+
+
+class Replan(Exception):
+    """A task found that an assumption of the pass is false. The pass starts again with the `corrections`."""
+
+    def __init__(self, reason: str, corrections: Corrections) -> None:
         super().__init__(redact(reason))
-        self.changes = changes
+        self.corrections = corrections

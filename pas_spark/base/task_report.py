@@ -4,50 +4,136 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
+from pas_spark.base.errors import Shapes
 
 
-class Notes:
-    """Counted facts, each a kind and some JSON values. Equal facts from different tasks add up."""
+@dataclass(frozen=True)
+class Record:
+    """One fact, made of JSON values. A report counts how often each was added."""
+
+    def to_json(self) -> str:
+        return json.dumps({"kind": type(self).__name__, "fields": asdict(self)})
+
+    @staticmethod
+    def from_json(text: str) -> Record:
+        stored = json.loads(text)
+        kind = next(kind for kind in Record.__subclasses__() if kind.__name__ == stored["kind"])
+        return kind(**{name: as_tuples(value) for name, value in stored["fields"].items()})
+
+
+@dataclass(frozen=True)
+class InvalidValue(Record):
+    reason: str
+    example: str
+    cure: str = ""  # a clause that goes between "Correct them" and "or leave them out"
+
+
+@dataclass(frozen=True)
+class WarningRaised(Record):
+    text: str
+
+
+@dataclass(frozen=True)
+class ModelLoaded(Record):
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class DeviceUsed(Record):
+    device: str
+    gpu_addresses: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ShapesScored(Record):
+    """The shapes that a chunk's array features were taken to have. It is counted in rows."""
+
+    shapes: Shapes
+
+
+@dataclass(frozen=True)
+class ShapesRefused(Record):
+    """The model failed on a chunk too small to show the right shapes."""
+
+    shapes: Shapes
+    message: str
+
+
+@dataclass(frozen=True)
+class LabelsMatched(Record):
+    sheet_rows: str  # little-endian int32, in base 64
+
+
+@dataclass(frozen=True)
+class RowsRead(Record):
+    pass
+
+
+@dataclass(frozen=True)
+class RowsInvalid(Record):
+    pass
+
+
+@dataclass(frozen=True)
+class RowsUnlabeled(Record):
+    pass
+
+
+Kind = TypeVar("Kind", bound=Record)
+
+
+def as_tuples(value: Any) -> Any:
+    """JSON gives tuples back as lists."""
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+
+class TaskReport:
+    """Counted records. Equal ones from different tasks add up."""
 
     def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
+        self.counts: Counter[Record] = Counter()
         self._examples: dict[str, str] = {}
 
-    def add(self, kind: str, *details: object, count: int = 1) -> None:
-        self.counts[json.dumps([kind, *details])] += count
+    def add(self, record: Record, count: int = 1) -> None:
+        self.counts[record] += count
 
-    def fault(self, reason: str, rows: Array, values: pa.Array | None = None, detail: str = "") -> None:
+    def add_invalid(
+        self, reason: str, rows: Array, values: pa.Array | None = None, detail: str = "", cure: str = ""
+    ) -> None:
         """Count the invalid `rows` (a mask), keeping one example for each reason."""
         if not rows.any():
             return
         if reason not in self._examples:
             example = "" if values is None else repr(values[int(np.argmax(rows))].as_py())[:60]
             self._examples[reason] = " ".join(filter(None, [example, detail]))
-        self.add("fault", reason, self._examples[reason], count=int(rows.sum()))
+        self.add(InvalidValue(reason, self._examples[reason], cure), int(rows.sum()))
 
-    def of_kind(self, kind: str) -> Iterator[tuple[list[Any], int]]:
-        for text, count in sorted(self.counts.items()):
-            own_kind, *details = json.loads(text)
-            if own_kind == kind:
-                yield details, count
+    def records(self, kind: type[Kind]) -> dict[Kind, int]:
+        """Each record of a kind with its count, in an order that does not depend on the tasks'."""
+        found = [record for record in self.counts if isinstance(record, kind)]
+        return {record: self.counts[record] for record in sorted(found, key=Record.to_json)}
 
-    def total(self, kind: str) -> int:
-        return sum(count for _, count in self.of_kind(kind))
+    def total(self, kind: type[Record]) -> int:
+        return sum(self.records(kind).values())
 
-    def faults(self) -> list[str]:
+    def warnings(self) -> list[str]:
+        return [record.text for record in self.records(WarningRaised)]
+
+    def describe_invalid(self) -> str:
+        """Each reason with its count and an example, the commonest first."""
         counts: Counter[str] = Counter()
         examples: dict[str, str] = {}
-        for (reason, example), count in self.of_kind("fault"):
-            counts[reason] += count
-            examples.setdefault(reason, example)
-        return [
+        for record, count in self.records(InvalidValue).items():
+            counts[record.reason] += count
+            examples.setdefault(record.reason, record.example)
+        return "; ".join(
             f"{count:,} where {reason}" + (f", such as {examples[reason]}" if examples[reason] else "")
             for reason, count in counts.most_common()
-        ]
+        )

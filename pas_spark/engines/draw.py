@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows
 from pas_spark.scoring.devices import TaskResources
@@ -25,13 +25,13 @@ def candidates(
     row_spec: RowSpec,
     batches: Batches,
     resources: TaskResources,
-    notes: Notes,
+    report: TaskReport,
 ) -> Iterator[pa.Table]:
     """The unlabelled rows of `problems` whose id hashes, on [0, 1), to under their problem's threshold."""
     from pandas.util import hash_array
 
     secret = hashlib.sha256(str(seed).encode()).hexdigest()[:16]
-    for rows in read_rows(row_spec, batches, resources, notes):
+    for rows in read_rows(row_spec, batches, resources, report):
         ids = as_key(rows.batch.column(row_spec.id))
         open_rows = np.flatnonzero(np.isnan(rows.label) & ~rows.invalid & ids.is_valid().to_numpy(zero_copy_only=False))
         own_keys = rows.keys.select(range(problems.num_columns)).take(open_rows)

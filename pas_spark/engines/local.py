@@ -2,37 +2,79 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.task_report import Notes
+from pas_spark.base.errors import Corrections, PasError
+from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
+from pas_spark.engines.pass_checks import check_pass
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
+from pas_spark.engines.row_scores import ScoreRequest, with_predictions
 from pas_spark.engines.scan import Scan, Work, too_many_problems
+from pas_spark.outputs.writing import write_stream
 from pas_spark.scoring.devices import TaskResources
-from pas_spark.tables.inputs import driver_batches
+from pas_spark.tables.inputs import AnySource, driver_batches, open_source
 from pas_spark.tables.keys import concat_keys
+from pas_spark.tables.source import Reading
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 
-def run(scan: Scan, work: Work, notes: Notes) -> Iterator[pa.Table]:
-    return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), notes)
+class LocalEngine:
+    place = "in this process"
+    started_session: SparkSession | None = None
+
+    def session(self) -> None:
+        return None
+
+    def open(self, data: Any, reading: Reading, corrections: Corrections) -> AnySource:
+        return open_source(data, reading, None)
+
+    def reduce(self, scans: Sequence[Scan], most_problems: int, report: TaskReport) -> list[Partial]:
+        results = []
+        for scan in scans:
+            held: list[Partial] = []
+            for table in _run(scan, reduce_rows, report):
+                held.append(from_table(table, scan.row_spec.k))
+                problems = _problem_count(held)
+                if problems > most_problems:
+                    raise too_many_problems(most_problems)
+                # Merging takes memory, and frees none when the keys are row ids.
+                if sum(keys.num_rows for keys, _ in held) >= 2 * problems:
+                    held = [merged(held)]
+            results += [merged(held)] if len(held) > 1 else held
+        return results
+
+    def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:
+        return pa.concat_tables([schema.empty_table(), *(table.cast(schema) for table in _run(scan, work, report))])
+
+    def prepare_scoring(self, scan: Scan, report: TaskReport) -> Scan:
+        return scan
+
+    def score(self, request: ScoreRequest, report: TaskReport) -> Callable[[], Any]:
+        def tables() -> Iterator[pa.Table]:
+            for table in _run(request.scan, partial(with_predictions, request.kept_columns, False), report):
+                yield table.rename_columns(request.schema.names)
+            if not report.total(RowsRead):
+                raise PasError(f"{request.scan.source.name} has no rows to score.")
+            invalid = report.total(RowsInvalid)
+            warnings = check_pass(report, invalid, request.on_invalid, "They have an empty prediction.")
+            diagnostics.update(request.describe(report.total(RowsRead), invalid, warnings))
+
+        diagnostics: dict[str, Any] = {}
+        if request.destination is None:
+            table = pa.concat_tables(list(tables()))
+            return lambda: table
+        write_stream(tables(), request.schema, lambda: diagnostics, request.destination, request.inputs)
+        return request.reopen
 
 
-def reduce(scans: Sequence[Scan], most_problems: int, notes: Notes) -> list[Partial]:
-    """The moments of each scan that has rows."""
-    results = []
-    for scan in scans:
-        held: list[Partial] = []
-        for table in run(scan, reduce_rows, notes):
-            held.append(from_table(table, scan.row_spec.k))
-            problems = _problem_count(held)
-            if problems > most_problems:
-                raise too_many_problems(most_problems)
-            # Merging takes memory, and frees none when the keys are row ids.
-            if sum(keys.num_rows for keys, _ in held) >= 2 * problems:
-                held = [merged(held)]
-        results += [merged(held)] if len(held) > 1 else held
-    return results
+def _run(scan: Scan, work: Work, report: TaskReport) -> Iterator[pa.Table]:
+    return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), report)
 
 
 def _problem_count(held: list[Partial]) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark import moment_columns
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import Rows, read_rows
 from pas_spark.scoring.devices import TaskResources
@@ -28,10 +28,12 @@ def merged(parts: list[Partial]) -> Partial:
     return keys, Problems.concat([problems for _, problems in parts]).merge(group, keys.num_rows)
 
 
-def reduce_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[pa.Table]:
+def reduce_rows(
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport
+) -> Iterator[pa.Table]:
     held: Partial | None = None
     waiting: list[Rows] = []
-    for rows in read_rows(row_spec, batches, resources, notes):
+    for rows in read_rows(row_spec, batches, resources, report):
         waiting.append(rows.without_batch())
         # Each step looks up the held keys again, so it waits for more rows than there are keys.
         problems = held[0].num_rows if held else 0

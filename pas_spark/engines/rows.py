@@ -14,7 +14,11 @@ import pyarrow.compute as pc
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import require
 from pas_spark.base.logs import Progress
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import (
+    LabelsMatched,
+    RowsUnlabeled,
+    TaskReport,
+)
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables import values
@@ -36,6 +40,9 @@ class Rows:
         return replace(self, batch=None)
 
 
+LABEL_CURE = "give named classes a number with --label-map"
+
+
 def label_fault(column: str) -> str:
     return f"label {column!r} is not a finite number"
 
@@ -45,17 +52,17 @@ def prediction_fault(column: str) -> str:
 
 
 def scored(
-    row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport
 ) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of rows with the model's predictions, which have no columns if there is no model."""
     progress = Progress(resources.log_progress)
-    for batch, outputs in _through_model(row_spec, batches, resources, notes):
+    for batch, outputs in _through_model(row_spec, batches, resources, report):
         progress.add(batch.num_rows)
         yield batch, outputs
 
 
 def _through_model(
-    row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes
+    row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport
 ) -> Iterator[tuple[pa.RecordBatch, Array]]:
     if row_spec.model is None:
         yield from ((batch, np.empty((batch.num_rows, 0))) for batch in rechunk(batches, BATCH_ROWS))
@@ -69,20 +76,24 @@ def _through_model(
 
     features = {position: row_spec.columns[position] for position in row_spec.features}
     types = [row_spec.types[position] for position in row_spec.features]
-    yield from Scorer(row_spec.model, row_spec.options, features, types, resources, notes)(chain([first], batches))
+    yield from Scorer(row_spec.model, row_spec.options, features, types, resources, report)(chain([first], batches))
 
 
-def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, notes: Notes) -> Iterator[Rows]:
+def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport) -> Iterator[Rows]:
     matched = []
-    for batch, outputs in scored(row_spec, batches, resources, notes):
+    for batch, outputs in scored(row_spec, batches, resources, report):
         invalid = np.asarray(np.isnan(outputs).any(axis=1))
         origin = tag(batch.schema.field(0), "origin", "")
         detail = f"in {origin}" if origin else ""
         label = np.full(batch.num_rows, np.nan)
         if row_spec.label is not None:
             numbers = _numbers(row_spec, batch, row_spec.label)
-            notes.fault(
-                label_fault(row_spec.columns[row_spec.label]), numbers.invalid, batch.column(row_spec.label), detail
+            report.add_invalid(
+                label_fault(row_spec.columns[row_spec.label]),
+                numbers.invalid,
+                batch.column(row_spec.label),
+                detail,
+                LABEL_CURE,
             )
             label, invalid = numbers.values, invalid | numbers.invalid
         if row_spec.sheet_labels is not None and row_spec.id is not None:
@@ -90,21 +101,23 @@ def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, not
             matched.append(found[found >= 0])
             from_sheet = np.append(row_spec.sheet_labels, np.nan)[found]
             conflict = np.abs(from_sheet - label) > 1e-6 * np.abs(label)  # the table's may be single precision
-            notes.fault("the item's own label conflicts with the sheet's", conflict, batch.column(row_spec.id), detail)
+            report.add_invalid(
+                "the item's own label conflicts with the sheet's", conflict, batch.column(row_spec.id), detail
+            )
             label, invalid = np.where(found >= 0, from_sheet, label), invalid | conflict
         predictions = []
         for position in row_spec.predictions:
             predictions.append(_numbers(row_spec, batch, position).values)
             missing = np.isnan(predictions[-1])
-            notes.fault(prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail)
+            report.add_invalid(prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail)
             invalid = invalid | missing
         keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(row_spec.keys)})
         yield Rows(batch, keys, label, [*predictions, *outputs.T], invalid)
     if sum(map(len, matched)):
-        notes.add("matched", base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode())
+        report.add(LabelsMatched(base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode()))
 
 
-def with_labels(row_spec: RowSpec, batches: Batches, notes: Notes) -> Batches:
+def with_labels(row_spec: RowSpec, batches: Batches, report: TaskReport) -> Batches:
     """Only the rows with a label, valid or not, so that a model need not see the others."""
     for batch in batches:
         kept = (
@@ -115,7 +128,7 @@ def with_labels(row_spec: RowSpec, batches: Batches, notes: Notes) -> Batches:
         if row_spec.label is not None:
             numbers = _numbers(row_spec, batch, row_spec.label)
             kept |= numbers.invalid | ~np.isnan(numbers.values)
-        notes.add("unlabeled", count=int((~kept).sum()))
+        report.add(RowsUnlabeled(), int((~kept).sum()))
         yield batch.filter(pa.array(kept))
 
 
@@ -125,11 +138,11 @@ def _sheet_rows(row_spec: RowSpec, batch: pa.RecordBatch) -> Array:
     return np.asarray(found.fill_null(-1).to_numpy())
 
 
-def matches(notes: Notes, labels: int) -> Array:
+def matches(report: TaskReport, labels: int) -> Array:
     """How many items each of the sheet's labels was joined to."""
     counts = np.zeros(labels, dtype=np.int64)
-    for (packed,), times in notes.of_kind("matched"):
-        np.add.at(counts, np.frombuffer(base64.b64decode(packed), "<i4"), times)
+    for record, times in report.records(LabelsMatched).items():
+        np.add.at(counts, np.frombuffer(base64.b64decode(record.sheet_rows), "<i4"), times)
     return counts
 
 

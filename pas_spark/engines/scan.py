@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from pas_spark.base.errors import PasError
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.keys import key_type
@@ -18,7 +18,7 @@ from pas_spark.tables.source import Batches
 if TYPE_CHECKING:
     from pas_spark.tables.inputs import AnySource
 
-Work = Callable[[RowSpec, Batches, TaskResources, Notes], Iterator[pa.Table]]
+Work = Callable[[RowSpec, Batches, TaskResources, TaskReport], Iterator[pa.Table]]
 
 
 @dataclass(frozen=True)

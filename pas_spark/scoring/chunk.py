@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import TaskReport
 from pas_spark.tables.source import tag
 
 # Which rows of the chunk, and the model's input for them.
@@ -21,7 +21,7 @@ Feed = Iterator[tuple[Array, Any]]
 class Chunk:
     batch: pa.RecordBatch
     features: dict[int, str]  # position in the batch, and name
-    notes: Notes
+    report: TaskReport
     invalid: Array = field(init=False)
     shapes: list[tuple[int, ...]] = field(default_factory=list)  # of the array features, if the rows decided them
 
@@ -35,7 +35,9 @@ class Chunk:
     def reject(self, reason: str, rows: Array, values: pa.Array | None = None, detail: str = "") -> None:
         """Each row counts under the first reason that applies."""
         origin = tag(self.batch.schema.field(0), "origin", "")
-        self.notes.fault(reason, rows & ~self.invalid, values, f"{detail} in {origin}".strip() if origin else detail)
+        self.report.add_invalid(
+            reason, rows & ~self.invalid, values, f"{detail} in {origin}".strip() if origin else detail
+        )
         self.invalid = self.invalid | rows
 
     def valid_rows(self) -> Array:

@@ -6,13 +6,16 @@ import numpy as np
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import (
+    TaskReport,
+    WarningRaised,
+)
 from pas_spark.scoring.spec import ModelOptions
 
 _FEWEST_ROWS_TO_JUDGE = 8
 
 
-def to_predictions(outputs: Array, options: ModelOptions, class_names: list[str], notes: Notes) -> Array:
+def to_predictions(outputs: Array, options: ModelOptions, class_names: list[str], report: TaskReport) -> Array:
     """(rows, width) to (rows, k). A row with a NaN output stays NaN."""
     mode, width = options.output_mode, outputs.shape[1]
     if mode is None and len(class_names) > 1:
@@ -29,7 +32,9 @@ def to_predictions(outputs: Array, options: ModelOptions, class_names: list[str]
     chances = _softmax(outputs) if options.softmax else outputs
     already = np.all(outputs >= 0, axis=1) & (np.abs(np.nan_to_num(outputs, posinf=0, neginf=0).sum(axis=1) - 1) < 0.02)
     if options.softmax and mode != "top" and len(outputs) >= _FEWEST_ROWS_TO_JUDGE and already.all():
-        notes.add("warning", "The model's outputs look like probabilities already. If they are, pass --no-softmax.")
+        report.add(
+            WarningRaised("The model's outputs look like probabilities already. If they are, pass --no-softmax.")
+        )
     if mode == "probability":
         return chances[:, _class_indices(options.classes or (), class_names, width)].sum(axis=1, keepdims=True)
     values = _class_values(options.class_values, class_names, width)

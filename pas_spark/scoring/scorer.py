@@ -10,8 +10,14 @@ import pyarrow as pa
 import torch
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import PasError, Replan, first_line
-from pas_spark.base.task_report import Notes
+from pas_spark.base.errors import Corrections, PasError, Replan, first_line
+from pas_spark.base.task_report import (
+    DeviceUsed,
+    ModelLoaded,
+    ShapesRefused,
+    ShapesScored,
+    TaskReport,
+)
 from pas_spark.scoring import text_features
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.devices import TaskResources, choose_device
@@ -41,9 +47,9 @@ class Scorer:
         features: dict[int, str],
         types: list[pa.DataType],
         resources: TaskResources,
-        notes: Notes,
+        report: TaskReport,
     ) -> None:
-        self._options, self._features, self._notes = options, features, notes
+        self._options, self._features, self._report = options, features, report
         device = choose_device(options.device, torch.cuda.device_count() if torch.cuda.is_available() else 0, resources)
         if device != "cpu":
             torch.cuda.set_device(device)
@@ -53,8 +59,8 @@ class Scorer:
         on_cpu, on_gpu, chunk_rows = _SIZES[self._kind]
         self._batch_size = options.batch_size or (on_gpu if self._runner.on_gpu else on_cpu)
         self._chunk_rows = -(-chunk_rows // self._batch_size) * self._batch_size
-        notes.add("model", self._loaded.fingerprint)
-        notes.add("device", device, list(resources.gpus))
+        report.add(ModelLoaded(self._loaded.fingerprint))
+        report.add(DeviceUsed(device, resources.gpus))
 
     def _feature_kind(self, types: list[pa.DataType]) -> str:
         loaded, kind = self._loaded, self._options.feature_kind
@@ -84,11 +90,11 @@ class Scorer:
                 # In a few rows the commonest length may be the wrong one. The driver compares all tasks.
                 if not chunk.shapes or chunk.batch.num_rows >= _TOO_FEW_TO_BLAME_THE_MODEL:
                     raise
-                self._notes.add("refused", chunk.shapes, str(error))
+                self._report.add(ShapesRefused(tuple(chunk.shapes), str(error)))
 
     def _steps(self, batches: Batches) -> Iterator[tuple[Chunk, Array | None, Any]]:
         for batch in rechunk(batches, self._chunk_rows):
-            chunk = Chunk(batch, self._features, self._notes)
+            chunk = Chunk(batch, self._features, self._report)
             try:
                 for rows, inputs in self._feed(chunk):
                     yield chunk, rows, self._runner.stage(inputs)
@@ -126,7 +132,7 @@ class Scorer:
         if len(widths := {outputs.shape[1] for _, outputs in scored}) > 1:
             raise PasError(f"The model gives {min(widths)} values a row in one batch and {max(widths)} in another.")
         rows, outputs = (np.concatenate(parts) for parts in zip(*scored, strict=True))
-        values = to_predictions(outputs, self._options, self._loaded.class_names, self._notes)
+        values = to_predictions(outputs, self._options, self._loaded.class_names, self._report)
         if (found := values.shape[1]) != expected:
             if self._options.output_count or found > MOST_OUTPUTS:
                 raise PasError(
@@ -134,10 +140,11 @@ class Scorer:
                     f"--output-mode. Up to {MOST_OUTPUTS} can each be a prediction, with --output-count."
                 )
             raise Replan(
-                f"the model gives {found} values a row (--output-count {found} saves this step)", output_count=found
+                f"the model gives {found} values a row (--output-count {found} saves this step)",
+                Corrections(output_count=found),
             )
         if chunk.shapes:
-            self._notes.add("shapes", chunk.shapes, count=len(rows))
+            self._report.add(ShapesScored(tuple(chunk.shapes)), len(rows))
         predictions[rows] = values
         unusable = np.asarray(~(np.abs(predictions) <= LARGEST).all(axis=1))
         chunk.reject("the model's output is not finite", unusable)

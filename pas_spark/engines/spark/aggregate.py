@@ -15,7 +15,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pas_spark import moment_columns
-from pas_spark.base.task_report import Notes
+from pas_spark.base.task_report import (
+    InvalidValue,
+    TaskReport,
+)
 from pas_spark.engines.rows import label_fault, prediction_fault
 from pas_spark.engines.scan import Scan
 from pas_spark.tables.frames import FrameSource
@@ -74,20 +77,20 @@ def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
     return _grouped(rows, keys, columns).repartition(partitions, *keys)
 
 
-def take_faults(table: pa.Table, scan: Scan, notes: Notes) -> pa.Table:
+def take_faults(table: pa.Table, scan: Scan, report: TaskReport) -> pa.Table:
     row_spec = scan.row_spec
     reasons = [(label_fault(row_spec.columns[row_spec.label or 0]), "inf")]
     reasons += [(prediction_fault(row_spec.columns[at]), "null, NaN or inf") for at in row_spec.predictions]
     for index, (reason, example) in enumerate(reasons):
         if count := pc.sum(table[f"bad_{index}"]).as_py():
-            notes.add("fault", reason, example, count=count)
+            report.add(InvalidValue(reason, example), count)
     return table.drop_columns([f"bad_{index}" for index in range(len(reasons))])
 
 
 def merge_partials(partials: DataFrame, key_names: list[str], k: int, partitions: int) -> DataFrame:
     """Chan's formula, with means measured from one partial's so that nothing is lost near 1e9."""
-    keys, anchors = [*key_names, "note"], []
-    columns = {name: f"sum({name})" for name in (*moment_columns.COUNTS, "note_count")}
+    keys, anchors = [*key_names, "record"], []
+    columns = {name: f"sum({name})" for name in (*moment_columns.COUNTS, "record_count")}
     columns |= {f"label_{end}": f"{end}(label_{end})" for end in ("min", "max")}
     for side in _STATES:
         count, means = f"n_{side}", moment_columns.means(side, k)

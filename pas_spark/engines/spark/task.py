@@ -13,8 +13,11 @@ from itertools import chain
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, Replan
-from pas_spark.base.task_report import Notes
+from pas_spark.base.errors import Corrections, PasError, Replan
+from pas_spark.base.task_report import (
+    TaskReport,
+    as_tuples,
+)
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Work
 from pas_spark.engines.spark.process_tuning import tuned
@@ -24,7 +27,7 @@ from pas_spark.tables.file_source import FileReader, UnreadableFile
 from pas_spark.tables.frames import for_spark
 from pas_spark.tables.source import Batches, Piece
 
-NOTE_FIELDS = [pa.field("note", pa.string()), pa.field("note_count", pa.int64())]
+REPORT_FIELDS = [pa.field("record", pa.string()), pa.field("record_count", pa.int64())]
 _MARKER = re.compile(r"pas_spark\[([\w+/=]+)\]")
 
 
@@ -34,22 +37,29 @@ class Task:
 
     row_spec: RowSpec
     work: Work
-    schema: pa.Schema  # of the output; notes are added as rows if it has their columns
+    schema: pa.Schema  # of the output; the report is added as rows if it has its columns
     shares: Sequence[Sequence[Piece]] | None = None
     readers: dict[str, FileReader] | None = None
 
     def __call__(self, batches: Batches) -> Batches:
-        resources, notes = _task_resources(), Notes()
+        resources, report = _task_resources(), TaskReport()
         try:
             with tuned(self.row_spec.model.digest if self.row_spec.model else None):
-                for table in self.work(self.row_spec, self._rows(batches), resources, notes):
+                for table in self.work(self.row_spec, self._rows(batches), resources, report):
                     yield from self._conform(for_spark(table))
         except (PasError, Replan) as error:
             raise RuntimeError(f"{error} {_marked(error)}") from None
         for _ in batches:
             continue  # Spark ends a worker that leaves input unread, and the loaded model with it
-        if notes.counts and "note" in self.schema.names:
-            yield from self._conform(pa.table({"note": list(notes.counts), "note_count": list(notes.counts.values())}))
+        if report.counts and "record" in self.schema.names:
+            yield from self._conform(
+                pa.table(
+                    {
+                        "record": [record.to_json() for record in report.counts],
+                        "record_count": list(report.counts.values()),
+                    }
+                )
+            )
 
     def _rows(self, batches: Batches) -> Batches:
         for batch in batches:
@@ -101,14 +111,18 @@ def _task_resources() -> TaskResources:
 
 def _marked(error: PasError | Replan) -> str:
     """Spark passes on only the text of a task's error, so the text carries what the driver needs."""
-    changes = error.changes if isinstance(error, Replan) else None
+    corrections = error.corrections if isinstance(error, Replan) else None
     if isinstance(error, UnreadableFile):
-        changes = {"direct_read": False}
-    return f"pas_spark[{base64.b64encode(json.dumps([str(error), changes]).encode()).decode()}]"
+        corrections = Corrections(workers_cannot_read=True)
+    packed = json.dumps({"message": str(error), "corrections": corrections and vars(corrections)})
+    return f"pas_spark[{base64.b64encode(packed.encode()).decode()}]"
 
 
 def unmarked(error: Exception) -> PasError | Replan | None:
     if (match := _MARKER.search(str(error))) is None:
         return None
-    message, changes = json.loads(base64.b64decode(match[1]))
-    return PasError(message) if changes is None else Replan(message, **changes)
+    packed = json.loads(base64.b64decode(match[1]))
+    if packed["corrections"] is None:
+        return PasError(packed["message"])
+    corrections = {name: as_tuples(value) for name, value in packed["corrections"].items()}
+    return Replan(packed["message"], Corrections(**corrections))

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pas_spark.base.errors import PasError, Replan, first_line
+from pas_spark.base.errors import Corrections, PasError, Replan, first_line
 from pas_spark.tables import values
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding, dialect
@@ -67,7 +67,9 @@ class DelimitedLayout:
             if span is None:
                 raise
             # The first span starts at a row, so if every span ends at one, every cut was right.
-            raise Replan(f"{file.path} could not be cut between rows, so it is read whole", split=False) from error
+            raise Replan(
+                f"{file.path} could not be cut between rows, so it is read whole", Corrections(cannot_cut_files=True)
+            ) from error
 
     def _row_start(self, file: File, offset: int) -> int:
         """The first line after `offset` from which the rows have the right width. It may be wrong: see `read`."""
