@@ -6,6 +6,7 @@
 [4.0]
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,10 @@ from pas_spark.base.version import __version__
 
 if TYPE_CHECKING:
     from pas_spark.api import backtest, estimate, load_summary, plan, score, summarize
-    from pas_spark.backtesting import Backtest
     from pas_spark.outputs.folders import read_diagnostics
-    from pas_spark.planning import Plan
-    from pas_spark.result import Result
+    from pas_spark.results.backtest import Backtest
+    from pas_spark.results.plan import Plan
+    from pas_spark.results.result import Result
     from pas_spark.results.scores import Scores
     from pas_spark.scoring.spec import Model
     from pas_spark.summary import Summary
@@ -29,17 +30,23 @@ __all__ = [
 
 # Every Spark worker imports this package, and needs neither SciPy nor pydantic.
 _HOMES = {
-    "Backtest": "backtesting",
+    "Backtest": "results.backtest",
     "Model": "scoring.spec",
-    "Plan": "planning",
-    "Result": "result",
+    "Plan": "results.plan",
+    "Result": "results.result",
     "Scores": "results.scores",
     "Summary": "summary",
     "read_diagnostics": "outputs.folders",
 }
 
+# Tracebacks of release 0.1.0 showed the public names in these modules, so programs may import them from there.
+_FORMER_MODULES = ("backtesting", "errors", "planning", "result", "scores", "version")
+sys.modules.update({f"{__name__}.{module}": sys.modules[__name__] for module in _FORMER_MODULES})
+
 
 def __getattr__(name: str) -> Any:
+    if name in _FORMER_MODULES:
+        return sys.modules[__name__]
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pas_spark import commands
-from pas_spark.backtesting import Backtest
 from pas_spark.base.errors import PasError
-from pas_spark.job import Job
-from pas_spark.planning import Plan
-from pas_spark.result import Result
+from pas_spark.commands import backtest as backtest_command
+from pas_spark.commands import estimate as estimate_command
+from pas_spark.commands import plan as plan_command
+from pas_spark.commands import score as score_command
+from pas_spark.commands import summarize as summarize_command
+from pas_spark.commands.job import Job
+from pas_spark.results.backtest import Backtest
+from pas_spark.results.plan import Plan
+from pas_spark.results.result import Result
 from pas_spark.results.scores import Scores
 from pas_spark.settings import validate
 from pas_spark.summary import Summary
@@ -62,7 +66,7 @@ def estimate(
         features=features,
         method=method,
     )
-    return commands.estimate(job)
+    return estimate_command.run(job)
 
 
 def summarize(
@@ -76,7 +80,7 @@ def summarize(
     **options: Any,
 ) -> Summary:
     """Reduce rows to a Summary, which can be added to others, saved, and given to `estimate` or `plan`."""
-    return commands.summarize(
+    return summarize_command.run(
         _job("summarize", data, options, by=by, label=label, prediction=prediction, model=model, features=features)
     )
 
@@ -85,7 +89,7 @@ def load_summary(
     data: Any, *, since: str | None = None, until: str | None = None, engine: str | None = None
 ) -> Summary:
     """Open saved summaries as one. `since` and `until` select by run id, and include both ends."""
-    return commands.load_summary(_job("estimate", data, {}, since=since, until=until, engine=engine))
+    return summarize_command.load_saved(_job("estimate", data, {}, since=since, until=until, engine=engine))
 
 
 def score(data: Any, *, model: Any, features: Names, keep: Names = None, **options: Any) -> Scores:
@@ -93,7 +97,7 @@ def score(data: Any, *, model: Any, features: Names, keep: Names = None, **optio
 
     With `output`, the model runs now and once. Without it, on Spark, it runs at every action on the result.
     """
-    return commands.score(_job("score", data, options, model=model, features=features, keep=keep))
+    return score_command.run(_job("score", data, options, model=model, features=features, keep=keep))
 
 
 def backtest(
@@ -119,7 +123,7 @@ def backtest(
         splits=splits,
         seed=seed,
     )
-    return commands.backtest(job)
+    return backtest_command.run(job)
 
 
 def plan(
@@ -137,6 +141,6 @@ def plan(
     With `id`, it also draws the rows to label.
     """
     data = data.summary if isinstance(data, Result) else data
-    return commands.plan(
+    return plan_command.run(
         _job("plan", data, options, by=by, label=label, prediction=prediction, budget=budget, width=width)
     )

@@ -3,7 +3,8 @@ import shlex
 
 import pytest
 
-from pas_spark import cli, flags
+from pas_spark import cli
+from pas_spark.cli import flags
 from pas_spark.settings import Settings
 from tests.helpers import ROOT
 
@@ -26,7 +27,7 @@ def commands(block):
 def test_the_examples_run(name, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pas_spark.job.default_engine", lambda: "local")
+    monkeypatch.setattr("pas_spark.commands.job.default_engine", lambda: "local")
     scope = {}
     for language, block in blocks(ROOT / name):
         if language == "python":

@@ -127,7 +127,7 @@ def write_frame(
     check_apart(destination, inputs)
     writer = _writer(destination)
     if writer is single_file:
-        table = frames.to_table(frame)  # one plain file passes through the driver
+        table = frames.collect_frame(frame)  # one plain file passes through the driver
         return write_table(table, describe(frames.to_frame(frame.sparkSession, table)), destination, inputs)
     with _file_errors(destination):
         if writer is folders:

@@ -5,20 +5,18 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
 from pas_spark.base.arrays import Array
 from pas_spark.reporting.cells import key_cells
-from pas_spark.reporting.problems import Listing
+from pas_spark.reporting.listing import Listing
+from pas_spark.reporting.view import EstimatesView
 from pas_spark.stats.methods import DEFAULT
-
-if TYPE_CHECKING:
-    from pas_spark.backtesting import Backtest
-    from pas_spark.result import Result
 
 MOST_INTERVALS, MOST_POINTS, _MOST_NAMED = 300, 4000, 30
 _BLUE, _ORANGE, _GREY, _RED = "#1f5fa8", "#d9822b", "#70777f", "#b3261e"
@@ -59,7 +57,7 @@ def _spread(order: Array, most: int) -> Array:
     return order[np.unique(np.linspace(0, len(order) - 1, most).astype(int))] if len(order) > most else order
 
 
-def result_figures(result: Result, listing: Listing | None = None) -> dict[str, Figure]:
+def result_figures(result: EstimatesView, listing: Listing | None = None) -> dict[str, Figure]:
     """A method that does not shrink has no risk curve."""
     listing = listing or Listing.of(result)
     figures = {"estimates": _ranked(listing), "calibration": _calibration(result, listing)}
@@ -101,7 +99,7 @@ def _ranked(listing: Listing) -> Figure:
     return figure
 
 
-def _calibration(result: Result, listing: Listing) -> Figure:
+def _calibration(result: EstimatesView, listing: Listing) -> Figure:
     figure, axes = _axes(
         "Prediction mean" + (" (first prediction)" if result.summary.problems.k > 1 else ""), "Label mean"
     )
@@ -131,7 +129,7 @@ def _calibration(result: Result, listing: Listing) -> Figure:
     return figure
 
 
-def _risk(result: Result) -> Figure:
+def _risk(result: EstimatesView) -> Figure:
     risk_at, omega = result.lead.risk_at, result.lead.omega
     assert risk_at is not None and omega is not None
     figure, axes = _axes("ω  (left: follow the target; right: follow the labels)", "Risk estimate")
@@ -163,8 +161,8 @@ def _weights(listing: Listing) -> Figure:
     return figure
 
 
-def backtest_figures(backtest: Backtest) -> dict[str, Figure]:
-    table = backtest.to_pandas()
+def backtest_figures(scores: pa.Table, diagnostics: dict[str, Any]) -> dict[str, Figure]:
+    table = scores.to_pandas()
     figures = {}
     for name, column, title in (("error", "mse", "Mean squared error"), ("coverage", "coverage", "Coverage")):
         rows = table[table[column].notna()]
@@ -203,7 +201,7 @@ def backtest_figures(backtest: Backtest) -> dict[str, Figure]:
                 _legend(axes)
             scale, line = axes.yaxis, axes.axhline
         if column == "coverage":
-            line(1 - backtest.diagnostics["alpha"], color=_GREY, linestyle="--", linewidth=1)
+            line(1 - diagnostics["alpha"], color=_GREY, linestyle="--", linewidth=1)
             scale.set_major_formatter(PercentFormatter(1))
         figures[name] = figure
     return figures

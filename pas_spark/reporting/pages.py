@@ -6,21 +6,19 @@ import os
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from pas_spark.base.errors import PasError, first_line, require
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import to_json
 from pas_spark.reporting import sentences
 from pas_spark.reporting.cells import text_rows, visible
-from pas_spark.reporting.problems import Listing
+from pas_spark.reporting.listing import Listing
+from pas_spark.reporting.view import EstimatesView
 from pas_spark.tables import paths
-
-if TYPE_CHECKING:
-    from pas_spark.backtesting import Backtest
-    from pas_spark.result import Result
 
 MOST_ROWS, _MOST_TABLE_BYTES, _CARD_ROWS = 5000, 3_000_000, 8
 _GENERATOR = '<meta name="generator" content="pas_spark">'
@@ -60,7 +58,7 @@ def _render(template: str, diagnostics: dict[str, Any], figures: dict[str, Any],
     )
 
 
-def _result_values(result: Result, listing: Listing, most: int) -> dict[str, Any]:
+def _result_values(result: EstimatesView, listing: Listing, most: int) -> dict[str, Any]:
     while True:
         chosen = listing.choose(most)
         rows = listing.rows(chosen)
@@ -83,7 +81,7 @@ def _result_values(result: Result, listing: Listing, most: int) -> dict[str, Any
     }
 
 
-def result_page(result: Result) -> str:
+def result_page(result: EstimatesView) -> str:
     listing, drawing = Listing.of(result), charts()
     values, count = _result_values(result, listing, MOST_ROWS), listing.table.num_rows
     marked, left_out = np.count_nonzero(listing.oddness), []
@@ -99,7 +97,7 @@ def result_page(result: Result) -> str:
         left_out.append(f"The ranked figure shows {drawing.MOST_INTERVALS} evenly spaced problems{points}.")
     if result.lead.risk_at is None:
         left_out.append("There is no risk curve, because these estimates were not shrunk.")
-    meaning, by_method = result.summary.meaning, result.diagnostics["methods"]
+    schema, by_method = result.summary.schema, result.diagnostics["methods"]
     others = [f"{name} {own['risk_ratio']:.0%}" for name, own in list(by_method.items())[1:] if own["risk_ratio"]]
     notes = [
         f"Intervals are {100 * (1 - result.diagnostics['alpha']):g}%. "
@@ -108,7 +106,7 @@ def result_page(result: Result) -> str:
     notes += [
         f"The page shows the first method. The others' estimated error against labels alone: {', '.join(others)}."
     ] * bool(others)
-    title = visible(f"Mean {meaning.label} by {', '.join(meaning.by)}")
+    title = visible(f"Mean {schema.label} by {', '.join(schema.by)}")
     return _render(
         "page.html",
         result.diagnostics,
@@ -121,7 +119,7 @@ def result_page(result: Result) -> str:
     )
 
 
-def result_card(result: Result) -> str:
+def result_card(result: EstimatesView) -> str:
     listing = Listing.of(result)
     values = _result_values(result, listing, _CARD_ROWS)
     footer = (
@@ -130,38 +128,37 @@ def result_card(result: Result) -> str:
     return _render("card.html", result.diagnostics, {}, footer=footer, **values)
 
 
-def _backtest_values(backtest: Backtest) -> dict[str, Any]:
+def _backtest_values(table: pa.Table, diagnostics: dict[str, Any]) -> dict[str, Any]:
     return {
-        "lines": sentences.describe_backtest(backtest.diagnostics, backtest.table.to_pylist()),
-        "header": backtest.table.column_names,
-        "numeric": range(1, backtest.table.num_columns),
+        "lines": sentences.describe_backtest(diagnostics, table.to_pylist()),
+        "header": table.column_names,
+        "numeric": range(1, table.num_columns),
         "rows": [
-            (row, False)
-            for row in text_rows(backtest.table, 0, dict.fromkeys(("mse_ratio", "improved", "coverage"), 0.1))
+            (row, False) for row in text_rows(table, 0, dict.fromkeys(("mse_ratio", "improved", "coverage"), 0.1))
         ],
     }
 
 
-def backtest_page(backtest: Backtest) -> str:
+def backtest_page(table: pa.Table, diagnostics: dict[str, Any]) -> str:
     notes = [
         "mse_ratio compares with the label means, and improved is the share of problems in which a method beat them."
     ]
-    figures = charts().backtest_figures(backtest)
+    figures = charts().backtest_figures(table, diagnostics)
     return _render(
         "page.html",
-        backtest.diagnostics,
+        diagnostics,
         figures,
         title="Backtest",
         notes=notes,
         table_title="Methods",
         marked=0,
-        **_backtest_values(backtest),
+        **_backtest_values(table, diagnostics),
     )
 
 
-def backtest_card(backtest: Backtest) -> str:
+def backtest_card(table: pa.Table, diagnostics: dict[str, Any]) -> str:
     return _render(
-        "card.html", backtest.diagnostics, {}, footer="See .figures() and .report(path).", **_backtest_values(backtest)
+        "card.html", diagnostics, {}, footer="See .figures() and .report(path).", **_backtest_values(table, diagnostics)
     )
 
 

@@ -40,7 +40,7 @@ class Scores:
         from pas_spark.engines.spark.actions import running
 
         with running(data.sparkSession):
-            return frames.to_table(data)
+            return frames.collect_frame(data)
 
     def to_pandas(self) -> pd.DataFrame:
         table = self.to_arrow()

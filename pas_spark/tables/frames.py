@@ -102,7 +102,7 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     return frame.mapInArrow(unpack, schema).toDF(*table.column_names)
 
 
-def to_table(frame: DataFrame) -> pa.Table:
+def collect_frame(frame: DataFrame) -> pa.Table:
     def pack(batches: Batches) -> Batches:
         for batch in batches:
             yield pa.record_batch([pa.array([_pack(batch)])], names=["packed"])

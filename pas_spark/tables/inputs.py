@@ -16,7 +16,7 @@ from pas_spark.tables import catalog, paths
 from pas_spark.tables.file import File
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.formats import decoding
-from pas_spark.tables.frames import FrameSource, is_frame, spark_schema, to_table
+from pas_spark.tables.frames import FrameSource, collect_frame, is_frame, spark_schema
 from pas_spark.tables.inspection import detect_format, inspect_files
 from pas_spark.tables.paths import NeedsSpark
 from pas_spark.tables.session import qualified
@@ -63,7 +63,7 @@ def open_source(data: Any, reading: Reading, spark: SparkSession | None) -> AnyS
 def driver_batches(source: AnySource, columns: list[str]) -> Batches:
     """The rows of a small input, in this process."""
     if isinstance(source, FrameSource):
-        yield from to_table(source.select(columns)).rename_columns(columns).to_batches(BATCH_ROWS)
+        yield from collect_frame(source.select(columns)).rename_columns(columns).to_batches(BATCH_ROWS)
         return
     if isinstance(source, FetchedSource):
         source = FileSource(source.name, source.format, source.fetch(), source.layouts)

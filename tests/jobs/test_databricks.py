@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 import yaml
 
-from pas_spark import __version__, flags
+from pas_spark import __version__
+from pas_spark.cli import flags
 from pas_spark.tables.frames import to_frame
 from tests.helpers import ROOT, assert_same, estimates, make_rows
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pas_spark
+from tests.commands.test_estimate import REAL, assert_matches_the_authors
 from tests.helpers import ROOT, SHARED, assert_same, estimates, make_rows, needs_shared, run
 from tests.jobs.conftest import python_with_dependencies
-from tests.test_estimate import REAL, assert_matches_the_authors
 
 pytestmark = pytest.mark.slow
 CLUSTER = ["spark-submit", "--master", "local-cluster[2,1,1024]", "--conf", "spark.ui.enabled=false"]

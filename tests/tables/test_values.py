@@ -10,7 +10,7 @@ import pytest
 
 import pas_spark
 from pas_spark import PasError
-from pas_spark.tables.frames import to_frame, to_table
+from pas_spark.tables.frames import collect_frame, to_frame
 from tests.helpers import COLUMNS, assert_same, estimates, make_rows
 
 LABELS = {
@@ -104,7 +104,7 @@ def test_keys_of_every_type_are_kept_exactly(route, tmp_path, request):
     result = pas_spark.estimate(
         data, by=KEYS.column_names, label="y", prediction="f", engine="spark" if spark else "local"
     )
-    table = to_table(result.to_spark()) if spark else result.to_arrow()
+    table = collect_frame(result.to_spark()) if spark else result.to_arrow()
     assert table.select(KEYS.column_names).equals(KEYS)
     assert table["label_mean"].to_pylist() == [1, 2, 3]
     assert result.to_pandas().id[:2].tolist() == [2**63 - 2, 2**63 - 1]

@@ -27,7 +27,7 @@ from pas_spark.outputs.writing import write_frame
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.batches import first_rows
 from pas_spark.tables.file_source import FileSource
-from pas_spark.tables.frames import FrameSource, from_spark, quoted, to_table
+from pas_spark.tables.frames import FrameSource, collect_frame, from_spark, quoted
 from pas_spark.tables.inputs import AnySource, FetchedSource, open_source, through_spark
 from pas_spark.tables.session import task_slots
 from pas_spark.tables.source import Batches, Reading
@@ -75,7 +75,7 @@ class SparkEngine:
                 frames = [map_rows(spark, scan, reduce_rows, schema, self._partitions) for scan in group]
                 problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, k, slots)
             with running(spark, most_problems):
-                table = to_table(aggregate.within_limit(problems, slots, most_problems))
+                table = collect_frame(aggregate.within_limit(problems, slots, most_problems))
             table = aggregate.take_faults(table, group[0], report) if in_jvm else _take_report(table, report)
             results += [from_table(_restore(table, keys), k)] if table.num_rows else []
         return results
@@ -83,7 +83,7 @@ class SparkEngine:
     def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:
         frame = map_rows(self.session(), scan, work, pa.schema([*schema, *REPORT_FIELDS]), self._partitions)
         with running(self.session()):
-            return _restore(_take_report(to_table(frame), report), schema)
+            return _restore(_take_report(collect_frame(frame), report), schema)
 
     def prepare_scoring(self, scan: Scan, report: TaskReport) -> Scan:
         """Tasks that write cannot report back, so a few rows in each first show the output's width and the arrays'."""

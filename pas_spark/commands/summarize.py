@@ -1,4 +1,4 @@
-"""From any mix of rows and saved summaries to one Summary."""
+"""`summarize`: from any mix of rows and saved summaries to one Summary."""
 
 from __future__ import annotations
 
@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pas_spark import moment_columns, scans, summary_table
+from pas_spark import moment_columns
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import TaskReport
+from pas_spark.commands import scans
+from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
-from pas_spark.job import Job
-from pas_spark.summary import Summary
+from pas_spark.summary import Summary, storage
 from pas_spark.tables import keys, paths
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource, is_location
@@ -24,16 +25,35 @@ from pas_spark.tables.labels import LabelSheet
 from pas_spark.tables.names import find_column, folded
 
 
+def run(job: Job) -> Summary:
+    destination = job.destination("summary")
+    summary = gather(job)
+    if not len(summary):
+        summary = summary.with_warnings(f"The input of run {job.settings.run_id or '(no id)'} had no rows.")
+    for warning in summary.warnings:
+        log.warning("%s", warning)
+    if destination:
+        summary.save(destination, job.settings.recorded("summarize"))
+    return summary
+
+
+def load_saved(job: Job) -> Summary:
+    for data in job.settings.input:
+        if not isinstance(data, Summary) and not storage.is_summary(source := job.open(data, (), ())):
+            raise PasError(f"{source.name} is not a saved summary. Make one with summarize.")
+    return gather(job)
+
+
 def gather(job: Job) -> Summary:
     settings = job.settings
     settings.require("input")
     summaries = [data for data in settings.input if isinstance(data, Summary)]
     sources = [(data, scans.open_rows(job, data)) for data in settings.input if not isinstance(data, Summary)]
-    rows = [(data, source) for data, source in sources if not summary_table.is_summary(source)]
-    saved = [source for _, source in sources if summary_table.is_summary(source)]
+    rows = [(data, source) for data, source in sources if not storage.is_summary(source)]
+    saved = [source for _, source in sources if storage.is_summary(source)]
     if (settings.since or settings.until) and not saved:
         raise PasError("since and until select saved summaries, and the input has none. Remove them.")
-    summaries += [s for source in saved for s in summary_table.load(source, settings.since, settings.until)]
+    summaries += [s for source in saved for s in storage.load(source, settings.since, settings.until)]
     if rows:
         summaries.append(_summarize_rows(job, rows))
     elif settings.labels or settings.unlabeled:
@@ -42,11 +62,11 @@ def gather(job: Job) -> Summary:
         raise PasError(f"{saved[0].name} has no summary with a run id from {settings.since} to {settings.until}.")
     summary = Summary.merge(summaries)
     asked = {
-        "by": (settings.by, summary.meaning.by),
-        "label": ([settings.label] if settings.label else [], [summary.meaning.label]),
+        "by": (settings.by, summary.schema.by),
+        "label": ([settings.label] if settings.label else [], [summary.schema.label]),
     }
     if settings.model is None:
-        asked["prediction"] = (settings.prediction, summary.meaning.predictions)
+        asked["prediction"] = (settings.prediction, summary.schema.predictions)
     for name, (given, held) in asked.items():
         if given and list(map(folded, given)) != list(map(folded, held)):
             raise PasError(f"The summary was made with {name} {listed(held)}, not {listed(given)}. Leave {name} out.")
@@ -97,8 +117,8 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
     partials = job.engine.reduce(all_scans, settings.max_problems, report)
     invalid_rows = sum(int(problems.dropped.sum()) for _, problems in partials)
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
-    meaning = scans.meaning_of(all_scans[0], job, report)
-    summary = Summary.of_partials(partials or [_empty(all_scans[0])], meaning, devices=devices_used(report))
+    schema = scans.summary_schema(all_scans[0], job, report)
+    summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, devices=devices_used(report))
     if settings.unlabeled:
         warnings += _two_table_warnings(summary, all_scans[len(all_scans) - len(settings.unlabeled) :])
     return summary.with_warnings(*warnings)
@@ -110,7 +130,7 @@ def _empty(scan: Scan) -> Partial:
 
 
 def _two_table_warnings(summary: Summary, unlabeled: list[Scan]) -> list[str]:
-    n, N, label = summary.problems.n, summary.problems.N, summary.meaning.label
+    n, N, label = summary.problems.n, summary.problems.N, summary.schema.label
     if n.any() and (n == 0).any() and not ((n > 0) & (N > 0)).any():
         ours, theirs = (keys.describe_key(summary.keys, int(np.argmax(side))) for side in (n > 0, n == 0))
         raise PasError(

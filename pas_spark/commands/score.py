@@ -6,16 +6,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark import scans
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import TaskReport
 from pas_spark.base.version import __version__
+from pas_spark.commands import scans
+from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_scores import ScoreRequest
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan
-from pas_spark.job import Job
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.results.scores import Scores
 from pas_spark.tables.keys import key_type

@@ -14,56 +14,20 @@ import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
+from pas_spark.base.version import __version__
+from pas_spark.outputs.destination import Destination
+from pas_spark.outputs.writing import write_table
 from pas_spark.stats.moments import Problems
+from pas_spark.summary.format import StoredSummary, encode
+from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.tables import keys as key_columns
-from pas_spark.tables.names import folded
+from pas_spark.tables.to_pandas import exact_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # With fewer rows, two different days could have the same moments by chance.
 _FEWEST_ROWS_TO_RECOGNISE = 100
-
-
-@dataclass(frozen=True)
-class SummarySchema:
-    """What the numbers of a summary are about. Only summaries that agree on it can be added."""
-
-    by: tuple[str, ...]
-    label: str
-    predictions: tuple[str, ...]
-    covariates: tuple[str, ...] = ()
-    label_map: tuple[tuple[str, float], ...] = ()
-    model: str | None = None  # a digest of the weights, the features and the output mode
-
-    def check_matches(self, other: SummarySchema) -> None:
-        for what in ("by", "label", "predictions", "covariates", "label_map"):
-            ours, theirs = getattr(self, what), getattr(other, what)
-            if _folded(ours) != _folded(theirs):
-                raise PasError(
-                    f"The summaries have different columns: {what} is {ours} in one and {theirs} in another. "
-                    "Summarise both the same way."
-                )
-        if self.model != other.model:
-            raise PasError(
-                "The summaries come from different models, or from one model with different features or output "
-                "settings. Summarise the earlier rows again with the new model, or leave them out."
-            )
-
-
-def _folded(value: Any) -> Any:
-    return (
-        tuple(map(_folded, value)) if isinstance(value, tuple) else folded(value) if isinstance(value, str) else value
-    )
-
-
-@dataclass(frozen=True)
-class Part:
-    """One pass over rows."""
-
-    id: str
-    digest: str | None
-    run_id: str | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,17 +40,22 @@ class Summary:
     keys: pa.Table  # distinct and sorted
     covariates: dict[str, pa.Array]
     problems: Problems
-    meaning: SummarySchema
+    schema: SummarySchema
     parts: tuple[Part, ...]
     warnings: tuple[str, ...] = ()
     devices: tuple[dict[str, Any], ...] = ()
     inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
 
     @classmethod
-    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], meaning: SummarySchema, **rest: Any) -> Summary:
+    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], schema: SummarySchema, **rest: Any) -> Summary:
         """Each table holds the keys and then the covariates, and may repeat a problem."""
-        keys, covariates, problems = _combine(partials, meaning)
-        return cls(keys, covariates, problems, meaning, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
+        keys, covariates, problems = _combine(partials, schema)
+        return cls(keys, covariates, problems, schema, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
+
+    @classmethod
+    def of_stored(cls, stored: StoredSummary) -> Summary:
+        combined = _combine([(stored.descriptors, stored.problems)], stored.schema)
+        return cls(*combined, stored.schema, stored.parts, stored.warnings)
 
     @classmethod
     def merge(cls, summaries: Sequence[Summary]) -> Summary:
@@ -99,15 +68,20 @@ class Summary:
         # An empty summary says nothing of its model's weights or outputs.
         filled = [summary for summary in summaries if len(summary)] or summaries[:1]
         for summary in filled[1:]:
-            filled[0].meaning.check_matches(summary.meaning)
+            filled[0].schema.check_matches(summary.schema)
         return cls(
-            *_combine([(summary.descriptors(), summary.problems) for summary in filled], filled[0].meaning),
-            filled[0].meaning,
+            *_combine([(summary.descriptors(), summary.problems) for summary in filled], filled[0].schema),
+            filled[0].schema,
             parts,
             tuple(dict.fromkeys(warning for summary in summaries for warning in summary.warnings)),
             tuple(device for summary in summaries for device in summary.devices),
             tuple(place for summary in summaries for place in summary.inputs),
         )
+
+    @property
+    def meaning(self) -> SummarySchema:
+        """The released name of `schema`."""
+        return self.schema
 
     def __add__(self, other: Summary) -> Summary:
         return Summary.merge([self, other]) if isinstance(other, Summary) else NotImplemented
@@ -120,40 +94,52 @@ class Summary:
 
     def __repr__(self) -> str:
         counts = f"{self.problems.n.sum():,} labelled and {self.problems.N.sum():,} unlabelled rows"
-        return f"<Summary of {len(self):,} problems by {', '.join(self.meaning.by)}: {counts}>"
+        return f"<Summary of {len(self):,} problems by {', '.join(self.schema.by)}: {counts}>"
 
     def descriptors(self) -> pa.Table:
         columns = [*self.keys.columns, *self.covariates.values()]
-        return pa.table(columns, names=[*self.meaning.by, *self.meaning.covariates])
+        return pa.table(columns, names=[*self.schema.by, *self.schema.covariates])
 
     def with_warnings(self, *warnings: str) -> Summary:
         return replace(self, warnings=(*self.warnings, *warnings))
 
+    def counts(self) -> dict[str, int]:
+        problems = self.problems
+        return {
+            "problems": len(self),
+            "labeled": int(problems.n.sum()),
+            "unlabeled": int(problems.N.sum()),
+            "dropped": int(problems.dropped.sum()),
+        }
+
     def to_arrow(self) -> pa.Table:
         """The table that `write` saves."""
-        from pas_spark.summary_table import to_table
-
-        return to_table(self)
+        return encode(StoredSummary(self.descriptors(), self.problems, self.schema, self.parts, self.warnings))
 
     def to_pandas(self) -> pd.DataFrame:
-        from pas_spark.tables.to_pandas import exact_pandas
-
-        return exact_pandas(self.to_arrow(), len(self.meaning.by))
+        return exact_pandas(self.to_arrow(), len(self.schema.by))
 
     def write(
         self, output: Any, *, run_id: str | None = None, overwrite: bool = False, output_format: str | None = None
     ) -> None:
         """Save to a Parquet folder, a Delta table or `table:name`. `pas_spark.load_summary` opens it."""
-        from pas_spark.outputs.destination import Destination
-        from pas_spark.summary_table import save
+        self.save(Destination.of(output, "summary", output_format, run_id, overwrite), {})
 
-        save(self, Destination.of(output, "summary", output_format, run_id, overwrite), {})
+    def save(self, destination: Destination, settings: dict[str, Any]) -> None:
+        diagnostics = {
+            "version": __version__,
+            "counts": self.counts(),
+            "devices": self.devices,
+            "warnings": self.warnings,
+            "settings": settings,
+        }
+        write_table(self.to_arrow(), diagnostics, destination, self.inputs)
 
 
 def _combine(
-    partials: Sequence[tuple[pa.Table, Problems]], meaning: SummarySchema
+    partials: Sequence[tuple[pa.Table, Problems]], schema: SummarySchema
 ) -> tuple[pa.Table, dict[str, pa.Array], Problems]:
-    names, width = [*meaning.by, *meaning.covariates], len(meaning.by)
+    names, width = [*schema.by, *schema.covariates], len(schema.by)
     both = key_columns.concat_keys([table.rename_columns(names) for table, _ in partials])
     group, keys = key_columns.group_rows(both.select(range(width)))
     order = key_columns.sort_order(keys)
@@ -164,7 +150,7 @@ def _combine(
     problems = problems.take(np.argsort(group)) if len(group) == len(order) else problems.merge(group, len(order))
     covariates = {
         name: _one_each(key_columns.as_array(both.column(width + index)), group, keys, name)
-        for index, name in enumerate(meaning.covariates)
+        for index, name in enumerate(schema.covariates)
     }
     return keys, covariates, problems
 

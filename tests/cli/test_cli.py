@@ -4,9 +4,10 @@ import sys
 import pandas as pd
 import pytest
 
-from pas_spark import PasError, cli, config, flags
+from pas_spark import PasError, cli
 from pas_spark.base.errors import redact
 from pas_spark.base.logs import log
+from pas_spark.cli import config, flags
 from tests.helpers import FLAGS, ROOT, assert_same, estimates, make_rows, run
 
 LOCAL = ["--input", "rows.csv", "--engine", "local", *FLAGS]

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.task_report import TaskReport
+from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan
-from pas_spark.job import Job
-from pas_spark.summary import SummarySchema
+from pas_spark.summary.schema import SummarySchema
 from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
@@ -86,7 +86,7 @@ def check_feature(kind: pa.DataType, column: str, where: str) -> None:
         raise PasError(f"Feature {column!r} of {where} has type {kind}. Give numbers, arrays, text or images.")
 
 
-def meaning_of(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
+def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
     """Columns go by the names in the settings, so that a header in another case gives the same output."""
     row_spec, settings = scan.row_spec, job.settings
     predictions = list(settings.prediction)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Tabular:
+class ResultTable:
     table: pa.Table
     diagnostics: dict[str, Any]
     inputs: tuple[Any, ...]

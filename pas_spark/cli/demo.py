@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pas_spark import commands, synthetic
+from pas_spark import synthetic
 from pas_spark.base.errors import PasError, require
 from pas_spark.base.logs import log
-from pas_spark.job import Job
+from pas_spark.commands import estimate
+from pas_spark.commands.job import Job
 from pas_spark.reporting.terminal import print_table
-from pas_spark.result import Result
+from pas_spark.results.result import Result
 from pas_spark.settings import validate
 
 _ROWS_EACH, _MOST_LABELS = 500, 40
@@ -65,7 +66,7 @@ def run_demo(output: str, problems: int, engine: str | None, quiet: bool) -> Non
         "engine": engine,
     }
     settings |= {"output": estimates, "report": report if find_spec("matplotlib") else None}
-    result = commands.estimate(Job(validate("estimate", {**settings, "overwrite": True}), quiet))
+    result = estimate.run(Job(validate("estimate", {**settings, "overwrite": True}), quiet))
     print("\nEach method against the known truth:")
     print_table(
         ("method", "MSE × 1000", "vs classical", "90% coverage", "interval width"),

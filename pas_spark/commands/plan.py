@@ -1,54 +1,55 @@
-"""Which labels to buy next."""
+"""`plan`: which labels to buy next."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark import scans
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import TaskReport
 from pas_spark.base.version import __version__
+from pas_spark.commands import scans
+from pas_spark.commands.estimate import estimate_summary
+from pas_spark.commands.job import Job
+from pas_spark.commands.summarize import gather
 from pas_spark.engines.draw import candidates
-from pas_spark.estimation import estimate_summary
-from pas_spark.job import Job
 from pas_spark.outputs.destination import RUN_ID, Destination
+from pas_spark.outputs.writing import check_destination, write_table
+from pas_spark.results.plan import Plan
 from pas_spark.settings import Settings
 from pas_spark.stats.allocation import allocate, expected_error, labels_for_error
 from pas_spark.stats.methods import DEFAULT
-from pas_spark.summarizing import gather
 from pas_spark.summary import Summary
-from pas_spark.summary_table import is_summary
+from pas_spark.summary.storage import is_summary
 from pas_spark.tables import catalog, keys
 from pas_spark.tables.inputs import driver_table, open_source
 from pas_spark.tables.names import find_column, folded, free_names
 from pas_spark.tables.source import Reading
-from pas_spark.tabular import Tabular
 
 COLUMNS = ("extra_labels", "n_labeled", "n_unlabeled", "mse_before", "mse_after", "width_before", "width_after")
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Plan(Tabular):
-    """`extra_labels` for each problem. With an id column, `rows` holds the items to label."""
-
-    rows: pa.Table | None
-
-    kind: ClassVar[str] = "plan"
-
-    def __repr__(self) -> str:
-        from pas_spark.reporting.sentences import describe_plan
-
-        return "\n".join(describe_plan(self.diagnostics))
+def run(job: Job) -> Plan:
+    settings, sheet = job.settings, None
+    destination = job.destination(Plan.kind)
+    if path := to_label_path(settings):
+        sheet = Destination.of(path, "labels", None, None, settings.overwrite, job.engine.started_session)
+        check_unfilled(job, sheet)
+        check_destination(sheet, (*job.inputs, *([settings.output] if settings.output else [])))
+    outcome = make_plan(job)
+    if destination:
+        write_table(outcome.table, outcome.diagnostics, destination, outcome.inputs)
+    if sheet and outcome.rows is not None:
+        write_table(outcome.rows, None, sheet, outcome.inputs)
+    return outcome
 
 
 def to_label_path(settings: Settings) -> str | None:
@@ -98,7 +99,7 @@ def make_plan(job: Job) -> Plan:
     after = expected_error(model, n + extra)
     columns = (extra, n, room, before, after, width, width * np.sqrt(after / before))
     key_table = summary.keys.filter(filled)
-    names = free_names(summary.meaning.by, [*COLUMNS, RUN_ID])
+    names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
     diagnostics = {
         "version": __version__,
         "run_id": settings.run_id,
@@ -136,12 +137,12 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
     if len(counts) < len(ids):
         repeated = pc.filter(counts.field("values"), np.asarray(counts.field("counts")) > 1)
         raise PasError(f"Items share the ids {listed(repeated[:5].to_pylist())}. Make {id_name!r} unique.")
-    reserved = {folded(id_name), folded(summary.meaning.label)}
+    reserved = {folded(id_name), folded(summary.schema.label)}
     context = key_table.filter(wanted).take(problem[chosen])
     columns = {id_name: ids.take(chosen)} | {
         name: context[name] for name in context.column_names if folded(name) not in reserved
     }
-    return pa.table(columns | {summary.meaning.label: pa.nulls(len(chosen), pa.float64())})
+    return pa.table(columns | {summary.schema.label: pa.nulls(len(chosen), pa.float64())})
 
 
 def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> Iterator[pa.Table]:

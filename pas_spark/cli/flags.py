@@ -7,7 +7,7 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from pas_spark.base.errors import PasError, did_you_mean
 from pas_spark.base.version import __version__
-from pas_spark.config import read_config
+from pas_spark.cli.config import read_config
 from pas_spark.settings import Settings, group_of, names_for, validate
 
 COMMANDS = {

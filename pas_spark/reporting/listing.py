@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.reporting.cells import text_rows
+from pas_spark.reporting.view import EstimatesView
 from pas_spark.stats.intervals import typical_label_variance
-
-if TYPE_CHECKING:
-    from pas_spark.result import Result
 
 SHOWN = ("estimate", "ci_lower", "ci_upper", "label_mean", "prediction_mean", "n_labeled", "n_unlabeled", "weight")
 _FAR = 3.5  # standard errors
@@ -27,7 +24,7 @@ class Listing:
     resolution: float
 
     @classmethod
-    def of(cls, result: Result) -> Listing:
+    def of(cls, result: EstimatesView) -> Listing:
         problems, keys = result.summary.problems, result.summary.keys.num_columns
         table, filled = result.table.slice(0, len(problems)), problems.n + problems.N > 0
         shifted, far = np.zeros(len(problems), dtype=bool), np.zeros(len(problems), dtype=bool)

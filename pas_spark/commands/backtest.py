@@ -1,16 +1,12 @@
-"""Evidence on the user's own data: hide labels, and see how each method does."""
+"""`backtest`: evidence on the user's own data: hide labels, and see how each method does."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
-from pas_spark import scans
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import (
@@ -19,51 +15,24 @@ from pas_spark.base.task_report import (
     TaskReport,
 )
 from pas_spark.base.version import __version__
+from pas_spark.commands import scans
+from pas_spark.commands.delivery import checked_outputs, deliver
+from pas_spark.commands.job import Job
+from pas_spark.commands.question import build_question, chosen_methods
+from pas_spark.commands.summarize import check_distinct, require_columns
 from pas_spark.engines.pass_checks import check_join, check_pass
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows, with_labels
-from pas_spark.estimation import chosen_methods, pose
-from pas_spark.job import Job
+from pas_spark.results.backtest import Backtest
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.stats.moments import Problems
 from pas_spark.stats.splits import LabeledRows, score_methods
-from pas_spark.summarizing import check_distinct, require_columns
 from pas_spark.summary import Summary
-from pas_spark.summary_table import is_summary
+from pas_spark.summary.storage import is_summary
 from pas_spark.tables import keys
 from pas_spark.tables.source import Batches
-from pas_spark.tabular import Tabular
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MOST_ROWS = 10_000_000
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Backtest(Tabular):
-    """One row for each method and labelled fraction."""
-
-    kind: ClassVar[str] = "backtest"
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A self-contained HTML page, also written to `path` if one is given."""
-        from pas_spark.reporting import pages
-
-        return pages.save(pages.backtest_page(self), path)
-
-    def figures(self) -> dict[str, Figure]:
-        from pas_spark.reporting import pages
-
-        return pages.charts().backtest_figures(self)
-
-    def _repr_html_(self) -> str:
-        from pas_spark.reporting import pages
-
-        return pages.backtest_card(self)
-
-    def __repr__(self) -> str:
-        return str(self.to_pandas().to_string(index=False))
 
 
 def _labeled_rows(
@@ -119,11 +88,18 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     label, *predictions = (column[order] for column in columns)
     fine_group, fine_keys = keys.group_rows(descriptors.take(order))
     partial = fine_keys, Problems.of_rows(fine_group, label, predictions, fine_keys.num_rows)
-    summary = Summary.of_partials([partial], scans.meaning_of(scan, job, report), warnings=tuple(warnings))
+    summary = Summary.of_partials([partial], scans.summary_schema(scan, job, report), warnings=tuple(warnings))
     return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
 
 
-def run_backtest(job: Job) -> Backtest:
+def run(job: Job) -> Backtest:
+    destination = checked_outputs(job, Backtest.kind)
+    outcome = _backtest(job)
+    deliver(job, outcome, destination)
+    return outcome
+
+
+def _backtest(job: Job) -> Backtest:
     settings = job.settings
     settings.require("input")
     require_columns(job)
@@ -131,7 +107,7 @@ def run_backtest(job: Job) -> Backtest:
         raise PasError("A backtest uses only labelled rows. Remove unlabeled.")
     summary, rows = job.until_settled(lambda: _read(job))
     names = chosen_methods(settings, summary.problems.k, default=("all",))
-    question, warnings = pose(summary, job, np.ones(len(summary), dtype=bool))
+    question, warnings = build_question(summary, job, np.ones(len(summary), dtype=bool))
     warnings = [*summary.warnings, *warnings, *keys.lookalike_warnings(summary.keys)]
     for warning in warnings:
         log.warning("%s", warning)

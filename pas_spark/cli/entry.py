@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
@@ -36,25 +37,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def task(arguments: Sequence[str] | None = None) -> None:
     """The entry point of a Databricks wheel task, which must return on success and raise on failure."""
-    from pas_spark import commands, flags
-    from pas_spark.job import Job
-    from pas_spark.reporting import terminal
+    from pas_spark.cli import flags, printing
+    from pas_spark.commands.job import Job
+    from pas_spark.commands.plan import to_label_path
 
     given = flags.parse(list(sys.argv[1:] if arguments is None else arguments))
     command, verbose = given.pop("command"), given.pop("verbose")
     with _logging(verbose):
         if command == "demo":
-            from pas_spark.demo import run_demo
+            from pas_spark.cli.demo import run_demo
 
             return run_demo(**given, quiet=not verbose)
         config = given.pop("config")
         settings = flags.to_settings(command, given, config and _find_config(config))
         if command in ("summarize", "score"):
             settings.require("output")
-        if command == "plan" and settings.id and not commands.to_label_path(settings):
+        if command == "plan" and settings.id and not to_label_path(settings):
             settings.require("to_label")
-        outcome = getattr(commands, command)(Job(settings, quiet=not verbose))
-        return terminal.show(
+        outcome = import_module(f"pas_spark.commands.{command}").run(Job(settings, quiet=not verbose))
+        return printing.show(
             outcome, settings.output is not None, sys.stdout if settings.output is None else sys.stderr
         )
 

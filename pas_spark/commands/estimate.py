@@ -1,0 +1,144 @@
+"""`estimate`: from a Summary to a Result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
+from pas_spark.base.version import __version__
+from pas_spark.commands.delivery import checked_outputs, deliver
+from pas_spark.commands.estimate_warnings import setting_warnings, shift_warnings, total_row_warnings
+from pas_spark.commands.job import Job
+from pas_spark.commands.question import build_question, check_question, chosen_methods
+from pas_spark.commands.summarize import gather
+from pas_spark.outputs.destination import RUN_ID
+from pas_spark.results.result import Result
+from pas_spark.stats import methods
+from pas_spark.stats.diagnostics import STATUSES, classical_risk, population_shift, status_codes
+from pas_spark.stats.fit import Fit
+from pas_spark.stats.moments import Problems
+from pas_spark.summary import Summary
+from pas_spark.tables import keys
+from pas_spark.tables.names import free_names
+
+COLUMNS = (
+    "method", "estimate", "ci_lower", "ci_upper", "n_labeled", "n_unlabeled",
+    "label_mean", "prediction_mean", "power", "weight", "status", "n_dropped",
+)  # fmt: skip
+
+
+def run(job: Job) -> Result:
+    check_question(job.settings)
+    destination = checked_outputs(job, Result.kind)
+    result = estimate_summary(gather(job), job)
+    deliver(job, result, destination)
+    return result
+
+
+def estimate_summary(summary: Summary, job: Job) -> Result:
+    settings, everything = job.settings, summary.problems
+    filled = everything.n + everything.N > 0
+    if not filled.any():
+        dropped = f" All {everything.dropped.sum():,} were invalid." if everything.dropped.any() else ""
+        raise PasError(f"There are no rows to estimate from.{dropped} Check the input.")
+    problems = everything if filled.all() else everything.take(filled)
+    names = chosen_methods(settings, problems.k)
+    question, warnings = build_question(summary, job, filled)
+    key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
+    status, shift = status_codes(everything), population_shift(problems)
+    warnings = [
+        *summary.warnings,
+        *warnings,
+        *keys.lookalike_warnings(summary.keys),
+        *shift_warnings(shift, summary.keys.filter(filled)),
+        *total_row_warnings(summary),
+        *setting_warnings(summary, settings, names, key_names),
+    ]
+    shared = {
+        "n_labeled": pa.array(everything.n),
+        "n_unlabeled": pa.array(everything.N),
+        "label_mean": pa.array(everything.label_mean, mask=everything.n == 0),
+        "prediction_mean": _spread(problems.prediction_mean[:, 0], filled),
+        "status": pa.array(STATUSES).take(status),
+        "n_dropped": pa.array(everything.dropped),
+    }
+    baseline = classical_risk(problems, question.estimand, question.bounds) if problems.n.any() else None
+    tables, by_method, lead = [], {}, None
+    for name in names:
+        fit = methods.fit(name, problems, question)
+        if name == "classical" and baseline is not None:
+            fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
+        lead = lead or fit
+        own = {
+            "estimate": fit.estimate,
+            "ci_lower": fit.lower,
+            "ci_upper": fit.upper,
+            "power": fit.power,
+            "weight": fit.weight,
+        }
+        columns = shared | {column: _spread(array, filled) for column, array in own.items()}
+        columns["method"] = pa.repeat(name, len(everything))
+        tables.append(pa.table([*summary.keys.columns, *(columns[c] for c in COLUMNS)], names=[*key_names, *COLUMNS]))
+        by_method[name] = _method_diagnostics(fit, problems, baseline)
+    assert lead is not None
+
+    diagnostics = {
+        "version": __version__,
+        "run_id": settings.run_id,
+        "method": names[0],
+        **by_method[names[0]],
+        "methods": by_method,
+        "estimand": question.estimand,
+        "alpha": question.alpha,
+        "bounds": question.bounds and list(question.bounds),
+        "counts": {
+            **summary.counts(),
+            "status": {STATUSES[code]: int(count) for code, count in enumerate(np.bincount(status)) if count},
+        },
+        "shift": {
+            "detected": shift.alarm,
+            "overall": shift.overall,
+            "scattered": shift.scattered,
+            "problems": int(shift.odd.sum()),
+        },
+        "predictions": list(summary.schema.predictions),
+        "model": summary.schema.model,
+        "devices": list(summary.devices),
+        "summaries": [part.run_id for part in summary.parts if part.run_id],
+        "warnings": warnings,
+        "settings": settings.recorded("estimate"),
+    }
+    for warning in warnings:
+        log.warning("%s", warning)
+    return Result(
+        pa.concat_tables(tables), diagnostics, summary.inputs, job.engine.started_session, summary, lead, shift
+    )
+
+
+def _spread(array: Array, filled: Array) -> pa.Array:
+    """Null for a problem with no rows, and for a figure that the method does not have."""
+    whole = array
+    if not filled.all():
+        whole = np.full(len(filled), np.nan)
+        whole[filled] = array
+    return pa.array(whole, pa.float64(), from_pandas=True)
+
+
+def _method_diagnostics(fit: Fit, problems: Problems, baseline: float | None) -> dict[str, Any]:
+    risk = None if np.isnan(fit.risk) else fit.risk
+    share = risk / baseline if risk and baseline else None
+    return {
+        "omega": fit.omega,
+        "risk": risk,
+        "classical_risk": baseline,
+        "risk_ratio": share,
+        # The label means' error falls as 1/n, so this many more labels would have done as well.
+        "labels_worth": share and round(float(problems.n.sum()) * (1 / share - 1)),
+        **fit.details,
+    }

@@ -1,0 +1,80 @@
+"""From the settings to what the estimators are asked."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, listed
+from pas_spark.commands import covariates
+from pas_spark.commands.job import Job
+from pas_spark.settings import Settings
+from pas_spark.stats import methods
+from pas_spark.stats.fit import Question, SecondMoments
+from pas_spark.summary import Summary
+from pas_spark.tables import keys, values
+from pas_spark.tables.inputs import driver_table
+from pas_spark.tables.names import folded, resolve_column
+
+
+def chosen_methods(settings: Settings, k: int = 1, default: tuple[str, ...] = (methods.DEFAULT,)) -> list[str]:
+    names = [name for name in settings.method or default if name != "all"]
+    if "all" in (settings.method or default):
+        names += [methods.DEFAULT, *(methods.METHODS if k == 1 else methods.FOR_SEVERAL_PREDICTIONS)]
+    methods.check_predictions(names, k)
+    return list(dict.fromkeys(names))
+
+
+def check_question(settings: Settings) -> None:
+    """What can be refused before any row is read."""
+    names = chosen_methods(settings, max(len(settings.prediction) + (settings.model is not None), 1))
+    if settings.estimand != "process" and (others := [name for name in names if name != methods.DEFAULT]):
+        raise PasError(
+            f"Method {others[0]} has only the estimand process, not {settings.estimand}. "
+            f"Use {methods.DEFAULT} for that."
+        )
+
+
+def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question, list[str]]:
+    """The question for the `filled` problems, and warnings."""
+    settings = job.settings
+    known = {folded(name): name for name in summary.covariates}
+    if absent := [name for name in settings.covariates if folded(name) not in known]:
+        raise PasError(f"The summary has no covariate {listed(absent)}. Give covariates when summarising.")
+    used = [known[folded(name)] for name in settings.covariates] or list(summary.covariates)
+    design, warnings = covariates.design(
+        {name: pc.filter(summary.covariates[name], filled) for name in used}, settings.decimal
+    )
+    question = Question(settings.estimand, settings.alpha, settings.bounds, settings.moments, covariates=design)
+    if settings.known_moments is not None:
+        question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
+    return methods.with_bounds(summary.problems, question), warnings
+
+
+def _known_moments(key_table: pa.Table, job: Job) -> SecondMoments:
+    names = ("sigma2", "tau2", "gamma")
+    source = job.open_small(job.settings.known_moments, (*key_table.column_names, *names), names)
+    columns = [resolve_column(name, source.columns, source.name) for name in (*key_table.column_names, *names)]
+    table, width = driver_table(source, columns), key_table.num_columns
+    group, distinct = keys.group_rows(keys.concat_keys([key_table, table.select(range(width))]))
+    ours, theirs = group[: key_table.num_rows], group[key_table.num_rows :]
+    if len(wrong := np.flatnonzero(np.bincount(theirs, minlength=distinct.num_rows)[ours] != 1)):
+        raise PasError(f"known_moments needs exactly one row for {keys.describe_key(key_table, wrong[0])}.")
+    row = np.zeros(distinct.num_rows, dtype=np.intp)
+    row[theirs] = np.arange(len(theirs))
+    mark = job.settings.decimal or values.LIKELY_POINT
+    sigma2, tau2, gamma = (
+        values.parse_numbers(keys.as_array(column), mark, None, source.name).values[row[ours]]
+        for column in table.columns[width:]
+    )
+    possible = (sigma2 >= 0) & (tau2 >= 0) & (gamma**2 <= sigma2 * tau2 * (1 + 1e-6))
+    if not possible.all():
+        problem = keys.describe_key(key_table, int(np.argmin(possible)))
+        raise PasError(
+            f"The known moments of {problem} are impossible. Give variances of 0 or more, with gamma² ≤ sigma2·tau2."
+        )
+    return SecondMoments(sigma2, tau2, gamma)
