@@ -49,7 +49,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     input: Inputs = _setting("input", [], "Rows or saved summaries: a file, folder, pattern or table:name. Repeats.")
-    input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta"] | None = _setting(
+    input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta", "feather"] | None = _setting(
         "input", None, "The format of the input, where its suffix does not tell."
     )
     encoding: str | None = _setting("input", None, "The encoding of text files. Guessed for each file.")
@@ -69,6 +69,7 @@ class Settings(BaseModel):
     prediction: Names = _setting("columns", [], "A prediction column. Repeats.")
     covariates: Names = _setting("columns", [], "A column that is constant in each problem, to shrink along. Repeats.")
     label_map: dict[Text, Number] = _setting("columns", {}, "Numbers for named classes, as NAME=NUMBER. Repeats.")
+    missing_labels: Names = _setting("columns", [], "A label value that means no label, such as -1. Repeats.")
     unlabeled: Inputs = _setting("columns", [], "A second table, of unlabelled rows. Repeats.")
     labels: Inputs = _setting("columns", [], "A sheet of gold labels, joined to the input by id. Repeats.")
     id: Text | None = _setting("columns", None, "The column that identifies an item.")
@@ -100,7 +101,9 @@ class Settings(BaseModel):
         "model", None, "The most rows in a model batch. Chosen by feature and device.", ge=1
     )
     device: Literal["auto", "cpu", "cuda"] = _setting("model", "auto", "auto takes a GPU where there is one.")
-    precision: Literal["fp32", "bf16", "fp16"] = _setting("model", "fp32", "The last two run the model under autocast.")
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = _setting(
+        "model", "auto", "The type that the model computes in. auto keeps the model's own."
+    )
 
     method: Names = _setting(
         "estimation", [], f"An estimator, or all. Repeats. The default is {DEFAULT}; a backtest tries all."
