@@ -36,10 +36,10 @@ def submit(command: str, *flags: str) -> SparkSubmitOperator:
         pre_execute=require_connection,
         application="{{ var.json.pas_spark.jobs }}/" + f"{command}.py",
         py_files="{{ var.json.pas_spark.get('py_files', '') }}",
-        files="{{ ([var.json.pas_spark.cli.config] + var.json.pas_spark.get('files', [])) | join(',') }}",
+        files="{{ ([var.json.pas_spark.config] + var.json.pas_spark.get('files', [])) | join(',') }}",
         application_args=[
             "--config",
-            "{{ var.json.pas_spark.cli.config }}",
+            "{{ var.json.pas_spark.config }}",
             "--run-id",
             "{{ day_of(dag_run, params) }}",
             *flags,
