@@ -9,15 +9,38 @@ from types import ModuleType
 
 Shapes = tuple[tuple[int, ...], ...]  # of each array feature
 
-_URL_PASSWORD = re.compile(r"(\w://)[^\s/:@]*:\S*@|(\b(?:https?|s3[an]?|gs|ftp)://)[^\s/@]+@")
-_URL_QUERY = re.compile(r"(\w://[^\s?]*)\?[^\s'\"]+")
-_URL_PARAMETER = re.compile(r";(token|password|secret)=[^;\s'\"]+", re.IGNORECASE)
+_SECRET_NAME = r"[\w.-]{0,40}(?:token|secret|signature|credential|(?:api|access|account)[_.-]?key)\w{0,20}|sig"
+_PASSWORD_NAME = r"password|passwd|pwd|accountkey"
+# The group of each pattern is kept, and the rest of its match is hidden. Hiding too much is the smaller fault.
+_CREDENTIALS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        # user:password@, where the user may hold an @ and the password anything, even a blank
+        r"(\w://)[^\s/:]*:\S*(?=@)",
+        r"(\w://)[^\s/:]*:(?!\d+\b|\s)[^\n@]{1,60}(?=@)",
+        # A token in place of the user. In abfss://container@account that part is no secret.
+        r"(\b(?:https?|s3[an]?|gs|s?ftps?|hf)://)[^\s/]+(?=@)",
+        # Libraries quote a URL without its scheme, and a path that is normalised has lost a slash.
+        r"((?:^|[\s'\"(]|\w:/))[\w.%+-]+:(?!/)[^\s'\"]+(?=@[\w.-]+[:/])",
+        r"(\w://[^\s?]*\?)[^\s'\"]+",
+        rf"([?&;#](?:{_SECRET_NAME})=)[^\s;&'\"]+",
+        rf"((?:{_PASSWORD_NAME})=)[^\s;&'\"]+",
+        r"(\bAuthorization['\"]?: ['\"]?\w+ )[^\s'\"]+",
+    )
+]
+_LONGEST_URL = 4096
 
 
 def redact(text: str) -> str:
-    """Hide the parts of any URL in `text` that can hold a credential."""
-    text = _URL_PASSWORD.sub(lambda match: f"{match[1] or match[2]}***@", text)
-    return _URL_PARAMETER.sub(r";\1=***", _URL_QUERY.sub(r"\1?***", text))
+    """Hide the parts of any URL or connection string in `text` that can hold a credential."""
+    for pattern in _CREDENTIALS:
+        text = pattern.sub(r"\1***", text)
+    return text
+
+
+def excerpt(text: str, length: int) -> str:
+    """The start of a text. It is redacted first: a password that is cut from its @ no longer looks like one."""
+    return redact(text[: length + _LONGEST_URL])[:length]
 
 
 class PasError(Exception):
@@ -35,13 +58,13 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
-    values = [repr(item)[:80] for item in items]
+    values = [excerpt(repr(item), 80) for item in items]
     return ", ".join(values[:most]) + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
 def first_line(error: BaseException) -> str:
     lines = str(error).strip().splitlines()
-    return lines[0][:300] if lines else type(error).__name__
+    return excerpt(lines[0], 300) if lines else type(error).__name__
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import Shapes
+from pas_spark.base.errors import Shapes, excerpt, redact
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ class TaskReport:
         if not rows.any():
             return
         if reason not in self._examples:
-            example = "" if values is None else repr(values[int(np.argmax(rows))].as_py())[:60]
-            self._examples[reason] = " ".join(filter(None, [example, detail]))
+            example = "" if values is None else excerpt(repr(values[int(np.argmax(rows))].as_py()), 60)
+            self._examples[reason] = " ".join(filter(None, [example, redact(detail)]))
         self.add(InvalidValue(reason, self._examples[reason], cure), int(rows.sum()))
 
     def records(self, kind: type[Kind]) -> dict[Kind, int]:
@@ -124,7 +124,7 @@ class TaskReport:
         return sum(self.records(kind).values())
 
     def warnings(self) -> list[str]:
-        return [record.text for record in self.records(WarningRaised)]
+        return [redact(record.text) for record in self.records(WarningRaised)]
 
     def describe_invalid(self) -> str:
         """Each reason with its count and an example, the commonest first."""
@@ -134,6 +134,6 @@ class TaskReport:
             counts[record.reason] += count
             examples.setdefault(record.reason, record.example)
         return "; ".join(
-            f"{count:,} where {reason}" + (f", such as {examples[reason]}" if examples[reason] else "")
+            f"{count:,} where {redact(reason)}" + (f", such as {examples[reason]}" if examples[reason] else "")
             for reason, count in counts.most_common()
         )
