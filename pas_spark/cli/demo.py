@@ -38,7 +38,7 @@ def run_demo(output: str, problems: int, engine: str | None, quiet: bool) -> Non
     ):
         raise PasError(f"{output} exists, and the demo did not write it. Give another --output.")
     os.makedirs(output, exist_ok=True)
-    open(os.path.join(output, _MARK), "ab").close()
+    open(os.path.join(output, _MARK), "wb").close()
     rows, model, estimates, report = (
         os.path.join(output, name) for name in ("rows.parquet", "model.pt2", "estimates", "report.html")
     )

@@ -152,7 +152,8 @@ def _claim(destination: Destination) -> None:
 
 
 def _touch(path: str) -> None:
-    open(path, "ab").close()
+    if not os.path.exists(path):
+        open(path, "wb").close()  # Databricks volumes refuse to append
 
 
 def _write_json(path: str, diagnostics: dict[str, Any]) -> None:
