@@ -6,13 +6,13 @@ import json
 import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pas_spark.base.errors import PasError
 from pas_spark.tables import catalog, paths
 from pas_spark.tables.file import compression, format_of
-from pas_spark.tables.session import active_session, get_session, qualified
+from pas_spark.tables.session import get_session, qualified
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -66,10 +66,10 @@ class Destination:
         else:
             location = qualified(location, spark)
             format = format or _format_at(location)
-            if paths.local_path(location) is None:
-                spark = spark or active_session() or get_session()
         made = cls(location, kind, format, run_id, overwrite, spark)
         made._check_format()
+        if made.path is None and location != STDOUT:
+            return replace(made, spark=spark or get_session())
         return made
 
     def _check_format(self) -> None:
@@ -98,6 +98,8 @@ class Destination:
     @property
     def path(self) -> str | None:
         """The real path on this machine, if it is one."""
+        if paths.scheme(self.location) == "dbfs" and (not self.is_text or paths.is_unmounted_volume(self.location)):
+            return None  # Spark writes these, in a layout that later runs must keep to
         local = None if self.is_table or self.location == STDOUT else paths.local_path(self.location)
         return local and os.path.realpath(local)
 

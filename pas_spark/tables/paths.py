@@ -32,7 +32,15 @@ def local_path(path: str) -> str | None:
     """The absolute path on this machine, or None for another file system."""
     if scheme(path) == "file":
         return re.sub(r"^file:(//[^/]*)?", "", path)
+    if volume := re.fullmatch(r"dbfs:/+(Volumes/.*)", path, re.DOTALL):
+        return f"/{volume[1]}"  # Databricks mounts its volumes on every node
     return None if scheme(path) else os.path.abspath(os.path.expanduser(path))
+
+
+def is_unmounted_volume(path: str) -> bool:
+    """A client of Databricks Connect has no volumes of its own, though its Spark has."""
+    local = local_path(path) if scheme(path) == "dbfs" else None
+    return local is not None and not os.path.isdir("/".join(local.split("/")[:3]))
 
 
 def filesystem(path: str) -> tuple[fs.FileSystem, str]:
