@@ -21,6 +21,8 @@ from pas_spark.tables.inspection import detect_format, inspect_files
 from pas_spark.tables.paths import NeedsSpark
 from pas_spark.tables.session import qualified
 from pas_spark.tables.source import BATCH_ROWS, Batches, MemorySource, Reading, read_all
+from pas_spark.tables.streams import Spooled
+from pas_spark.tables.streams import reopenable as reopenable
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -34,6 +36,9 @@ def is_location(data: object) -> bool:
 
 def open_source(data: Any, reading: Reading, spark: SparkSession | None) -> AnySource:
     """`spark` is None for the local engine."""
+    data = reopenable(data)
+    if isinstance(data, Spooled):
+        return _open_spooled(data.file, reading, spark)
     if is_frame(data):
         return FrameSource(data, "the DataFrame")
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -43,7 +48,7 @@ def open_source(data: Any, reading: Reading, spark: SparkSession | None) -> AnyS
     if not is_location(data):
         raise PasError(
             f"Cannot read a {type(data).__name__}. "
-            "Give a Spark or pandas DataFrame, an Arrow table, a path or a Summary."
+            "Give a Spark or pandas DataFrame, an Arrow table or stream, a path or a Summary."
         )
     location = os.fspath(data)
     if catalog.is_table(location):
@@ -93,7 +98,21 @@ def spark_errors(context: str) -> Iterator[None]:
         raise PasError(f"{context}: {cause}") from error
 
 
+def _open_spooled(file: File, reading: Reading, spark: SparkSession | None) -> AnySource:
+    kind = reading.format or detect_format(file.path, [file])
+    if kind == "delta":
+        raise PasError(f"A Delta table is a folder, so it cannot come from {file.path}. Give its path.")
+    try:
+        source = FileSource(file.path, kind, [file], inspect_files(file.path, kind, [file], reading))
+    except NeedsSpark as reason:
+        raise PasError(f"Only Spark can read {file.path}: {reason}. Save it as a file, and give the path.") from reason
+    # Spark may be asked to scan Parquet itself, and this has no path for it to scan.
+    return MemorySource(driver_table(source, source.columns), file.path) if spark and kind == "parquet" else source
+
+
 def _open_path(path: str, reading: Reading, spark: SparkSession | None) -> AnySource:
+    if paths.is_unmounted_volume(path):
+        raise NeedsSpark("volumes are not mounted on this machine")
     files, hidden = paths.list_files(path)
     if reading.format == "delta" or "_delta_log" in hidden:
         # The folder also holds files that the table has deleted, so it must never be read as Parquet.
@@ -116,7 +135,7 @@ def _open_delta(path: str) -> MemorySource:
 
 def spark_path(path: str) -> str:
     local = paths.local_path(path)
-    return path if local is None or path.startswith(("/Volumes/", "/Workspace/")) else f"file://{local}"
+    return path if local is None or path.startswith("/Volumes/") or paths.scheme(path) == "dbfs" else f"file://{local}"
 
 
 def _scan(path: str, kind: str, spark: SparkSession) -> FrameSource:
