@@ -84,6 +84,7 @@ class Corrections:
 
     workers_cannot_read: bool = False
     cannot_cut_files: bool = False
+    heads_mislead: bool = False  # about how a text file quotes its values
     output_count: int | None = None
     shapes: Shapes | None = None
 
