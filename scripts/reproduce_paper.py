@@ -11,7 +11,7 @@ import pas_spark
 from pas_spark import synthetic
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from real_data import SETS, load, parser, print_markdown
 
 # MSE × 1000, as published, with f = x² and f = |x|.
@@ -46,7 +46,7 @@ def synthetic_errors(names: list[str], draws: int, known: bool) -> pd.DataFrame:
     for _ in range(draws):
         sample = synthetic.draw(rng)
         for column, (predict, moments) in predictors.items():
-            problems = Problems.of_rows(sample.problem, sample.label, [predict(sample.x)], len(sample.eta))
+            problems = Sample.of_rows(sample.problem, sample.label, [predict(sample.x)], len(sample.eta))
             question = Question(known=moments(sample.eta) if known else None)
             errors[column] += [
                 np.mean((methods.fit(name, problems, question).estimate - sample.truth) ** 2) for name in names

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 from pas_spark.base.arrays import Array
-from pas_spark.stats import paper
-from pas_spark.stats.calibrated import calibrated_pas
+from pas_spark.stats.calibrated.estimator import calibrated_pas
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.paper import estimators as paper
+from pas_spark.stats.sample import Sample
 
 PROBLEMS = (3, 5, 10, 30, 200, 10_000)
 LABELS = ("2", "10", "200", "uneven")
@@ -30,7 +30,7 @@ class Cell(NamedTuple):
     model: str
 
 
-def draw(cell: Cell, rng: np.random.Generator) -> tuple[Problems, Array]:
+def draw(cell: Cell, rng: np.random.Generator) -> tuple[Sample, Array]:
     """One data set, and its true means. Each problem has 3n + 40 unlabelled rows."""
     m = cell.problems
     n = np.exp(rng.uniform(np.log(2), np.log(200), m)).astype(int) if cell.labels == "uneven" else int(cell.labels)
@@ -56,7 +56,7 @@ def draw(cell: Cell, rng: np.random.Generator) -> tuple[Problems, Array]:
         "biased": 0.2 + 0.6 * best,
         "calibrated": best,
     }[cell.model]
-    return Problems.of_rows(group, np.where(position < n[group], label, np.nan), [prediction], m), truth
+    return Sample.of_rows(group, np.where(position < n[group], label, np.nan), [prediction], m), truth
 
 
 def compare(cell: Cell, draws: int = 100, seed: int = 0) -> dict[str, object]:

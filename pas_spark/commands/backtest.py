@@ -23,9 +23,10 @@ from pas_spark.commands.summarize import check_distinct, require_columns
 from pas_spark.engines.pass_checks import check_join, check_pass
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows, with_labels
+from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.variables import LABEL
 from pas_spark.results.backtest import Backtest
 from pas_spark.scoring.devices import TaskResources
-from pas_spark.stats.moments import Problems
 from pas_spark.stats.splits import LabeledRows, score_methods
 from pas_spark.summary import Summary
 from pas_spark.summary.storage import is_summary
@@ -87,7 +88,8 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     order = np.flatnonzero(enough)[np.lexsort([column[enough] for column in (*columns[::-1], group)])]
     label, *predictions = (column[order] for column in columns)
     fine_group, fine_keys = keys.group_rows(descriptors.take(order))
-    partial = fine_keys, Problems.of_rows(fine_group, label, predictions, fine_keys.num_rows)
+    variables = dict(zip((LABEL, *scan.layout.predictions), (label, *predictions), strict=True))
+    partial = fine_keys, ProblemMoments.of_rows(scan.layout, fine_group, fine_keys.num_rows, variables)
     summary = Summary.of_partials([partial], scans.summary_schema(scan, job, report), warnings=tuple(warnings))
     return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
 
@@ -106,7 +108,7 @@ def _backtest(job: Job) -> Backtest:
     if settings.unlabeled:
         raise PasError("A backtest uses only labelled rows. Remove unlabeled.")
     summary, rows = job.until_settled(lambda: _read(job))
-    names = chosen_methods(settings, summary.problems.k, default=("all",))
+    names = chosen_methods(settings, len(summary.schema.predictions), default=("all",))
     question, warnings = build_question(summary, job, np.ones(len(summary), dtype=bool))
     warnings = [*summary.warnings, *warnings, *keys.lookalike_warnings(summary.keys)]
     for warning in warnings:

@@ -22,7 +22,7 @@ from pas_spark.results.result import Result
 from pas_spark.stats import methods
 from pas_spark.stats.diagnostics import STATUSES, classical_risk, population_shift, status_codes
 from pas_spark.stats.fit import Fit
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
 from pas_spark.tables.names import free_names
@@ -43,15 +43,15 @@ def run(job: Job) -> Result:
 
 def estimate_summary(summary: Summary, job: Job) -> Result:
     settings, everything = job.settings, summary.problems
-    filled = everything.n + everything.N > 0
+    filled = everything.n_labeled + everything.n_unlabeled > 0
     if not filled.any():
-        dropped = f" All {everything.dropped.sum():,} were invalid." if everything.dropped.any() else ""
+        dropped = f" All {everything.n_dropped.sum():,} were invalid." if everything.n_dropped.any() else ""
         raise PasError(f"There are no rows to estimate from.{dropped} Check the input.")
-    problems = everything if filled.all() else everything.take(filled)
-    names = chosen_methods(settings, problems.k)
+    sample = summary.sample if filled.all() else summary.sample.take(filled)
+    names = chosen_methods(settings, len(summary.schema.predictions))
     question, warnings = build_question(summary, job, filled)
     key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
-    status, shift = status_codes(everything), population_shift(problems)
+    status, shift = status_codes(summary.sample), population_shift(sample)
     warnings = [
         *summary.warnings,
         *warnings,
@@ -61,17 +61,17 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *setting_warnings(summary, settings, names, key_names),
     ]
     shared = {
-        "n_labeled": pa.array(everything.n),
-        "n_unlabeled": pa.array(everything.N),
-        "label_mean": pa.array(everything.label_mean, mask=everything.n == 0),
-        "prediction_mean": _spread(problems.prediction_mean[:, 0], filled),
+        "n_labeled": pa.array(everything.n_labeled),
+        "n_unlabeled": pa.array(everything.n_unlabeled),
+        "label_mean": pa.array(summary.sample.label_mean, mask=everything.n_labeled == 0),
+        "prediction_mean": _spread(sample.prediction_mean[:, 0], filled),
         "status": pa.array(STATUSES).take(status),
-        "n_dropped": pa.array(everything.dropped),
+        "n_dropped": pa.array(everything.n_dropped),
     }
-    baseline = classical_risk(problems, question.estimand, question.bounds) if problems.n.any() else None
+    baseline = classical_risk(sample, question.estimand, question.bounds) if sample.labeled_size.any() else None
     tables, by_method, lead = [], {}, None
     for name in names:
-        fit = methods.fit(name, problems, question)
+        fit = methods.fit(name, sample, question)
         if name == "classical" and baseline is not None:
             fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
         lead = lead or fit
@@ -85,7 +85,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         columns = shared | {column: _spread(array, filled) for column, array in own.items()}
         columns["method"] = pa.repeat(name, len(everything))
         tables.append(pa.table([*summary.keys.columns, *(columns[c] for c in COLUMNS)], names=[*key_names, *COLUMNS]))
-        by_method[name] = _method_diagnostics(fit, problems, baseline)
+        by_method[name] = _method_diagnostics(fit, sample, baseline)
     assert lead is not None
 
     diagnostics = {
@@ -130,7 +130,7 @@ def _spread(array: Array, filled: Array) -> pa.Array:
     return pa.array(whole, pa.float64(), from_pandas=True)
 
 
-def _method_diagnostics(fit: Fit, problems: Problems, baseline: float | None) -> dict[str, Any]:
+def _method_diagnostics(fit: Fit, sample: Sample, baseline: float | None) -> dict[str, Any]:
     risk = None if np.isnan(fit.risk) else fit.risk
     share = risk / baseline if risk and baseline else None
     return {
@@ -139,6 +139,6 @@ def _method_diagnostics(fit: Fit, problems: Problems, baseline: float | None) ->
         "classical_risk": baseline,
         "risk_ratio": share,
         # The label means' error falls as 1/n, so this many more labels would have done as well.
-        "labels_worth": share and round(float(problems.n.sum()) * (1 / share - 1)),
+        "labels_worth": share and round(float(sample.labeled_size.sum()) * (1 / share - 1)),
         **fit.details,
     }

@@ -30,9 +30,11 @@ def shift_warnings(shift: Shift, key_table: pa.Table) -> list[str]:
 
 def total_row_warnings(summary: Summary) -> list[str]:
     problems = summary.problems
-    sums = problems.n * problems.label_mean
-    is_total = (problems.n == 1) & (problems.N == 0) & np.isclose(2 * sums, sums.sum(), rtol=1e-6, atol=0)
-    if problems.n.sum() < 5 or is_total.sum() != 1 or np.count_nonzero(sums) < 3:
+    sums = problems.n_labeled * summary.sample.label_mean
+    is_total = (
+        (problems.n_labeled == 1) & (problems.n_unlabeled == 0) & np.isclose(2 * sums, sums.sum(), rtol=1e-6, atol=0)
+    )
+    if problems.n_labeled.sum() < 5 or is_total.sum() != 1 or np.count_nonzero(sums) < 3:
         return []
     problem = keys.describe_key(summary.keys, int(is_total.argmax()))
     return [f"The one label of {problem} is the sum of all the others. If that row is a total, remove it."]
@@ -50,7 +52,7 @@ def setting_warnings(summary: Summary, settings: Settings, names: list[str], key
         warnings.append(
             f"moments {settings.moments} had no effect: it is for pas, shrink_classical and shrink_average."
         )
-    if not summary.problems.N.any():
+    if not summary.problems.n_unlabeled.any():
         warnings.append(
             "Every row has a label, so the predictions add little. To compare methods on such rows, run a backtest."
         )

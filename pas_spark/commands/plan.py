@@ -25,8 +25,8 @@ from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.outputs.writing import check_destination, write_table
 from pas_spark.results.plan import Plan
 from pas_spark.settings import Settings
-from pas_spark.stats.allocation import allocate, expected_error, labels_for_error
 from pas_spark.stats.methods import DEFAULT
+from pas_spark.stats.planning import allocate, expected_error, labels_for_error
 from pas_spark.summary import Summary
 from pas_spark.summary.storage import is_summary
 from pas_spark.tables import catalog, keys
@@ -78,8 +78,8 @@ def make_plan(job: Job) -> Plan:
         raise PasError(f"A plan is for the method {DEFAULT} and the estimand process. Leave both settings out.")
     summary = gather(job)
     result = estimate_summary(summary, job)
-    filled = summary.problems.n + summary.problems.N > 0
-    n, room, model = summary.problems.n[filled], summary.problems.N[filled], result.lead.error_model
+    filled = summary.problems.n_labeled + summary.problems.n_unlabeled > 0
+    n, room, model = summary.problems.n_labeled[filled], summary.problems.n_unlabeled[filled], result.lead.error_model
     assert model is not None
     before, warnings = expected_error(model, n), list(result.diagnostics["warnings"])
     # Twice the interval's reach on its longer side, since a bound may have cut the other.

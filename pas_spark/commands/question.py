@@ -52,7 +52,7 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
     question = Question(settings.estimand, settings.alpha, settings.bounds, settings.moments, covariates=design)
     if settings.known_moments is not None:
         question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
-    return methods.with_bounds(summary.problems, question), warnings
+    return methods.with_bounds(summary.sample, question), warnings
 
 
 def _known_moments(key_table: pa.Table, job: Job) -> SecondMoments:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pas_spark import moment_columns
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import TaskReport
@@ -17,6 +16,7 @@ from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
+from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.summary import Summary, storage
 from pas_spark.tables import keys, paths
 from pas_spark.tables.file_source import FileSource
@@ -115,7 +115,7 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
     settings, report = job.settings, TaskReport()
     log.info("Reading %s %s.", ", ".join(scan.source.name for scan in all_scans), job.engine.place)
     partials = job.engine.reduce(all_scans, settings.max_problems, report)
-    invalid_rows = sum(int(problems.dropped.sum()) for _, problems in partials)
+    invalid_rows = sum(int(problems.n_dropped.sum()) for _, problems in partials)
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
     schema = scans.summary_schema(all_scans[0], job, report)
     summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, devices=devices_used(report))
@@ -125,12 +125,11 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
 
 
 def _empty(scan: Scan) -> Partial:
-    k = scan.row_spec.k
-    return scan.key_schema.empty_table(), moment_columns.from_columns(moment_columns.schema(k).empty_table(), k)
+    return scan.key_schema.empty_table(), ProblemMoments.from_arrow(scan.layout, scan.layout.schema.empty_table())
 
 
 def _two_table_warnings(summary: Summary, unlabeled: list[Scan]) -> list[str]:
-    n, N, label = summary.problems.n, summary.problems.N, summary.schema.label
+    n, N, label = summary.problems.n_labeled, summary.problems.n_unlabeled, summary.schema.label
     if n.any() and (n == 0).any() and not ((n > 0) & (N > 0)).any():
         ours, theirs = (keys.describe_key(summary.keys, int(np.argmax(side))) for side in (n > 0, n == 0))
         raise PasError(

@@ -39,7 +39,7 @@ class LocalEngine:
         for scan in scans:
             held: list[Partial] = []
             for table in _run(scan, reduce_rows, report):
-                held.append(from_table(table, scan.row_spec.k))
+                held.append(from_table(table, scan.layout))
                 problems = _problem_count(held)
                 if problems > most_problems:
                     raise too_many_problems(most_problems)

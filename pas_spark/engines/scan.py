@@ -11,6 +11,7 @@ import pyarrow as pa
 from pas_spark.base.errors import PasError
 from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
+from pas_spark.moments.layout import MomentLayout
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.source import Batches
@@ -28,6 +29,10 @@ class Scan:
     source: AnySource
     row_spec: RowSpec
     split: bool = True
+
+    @property
+    def layout(self) -> MomentLayout:
+        return MomentLayout(self.row_spec.k)
 
     @property
     def key_schema(self) -> pa.Schema:

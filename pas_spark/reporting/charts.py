@@ -101,7 +101,7 @@ def _ranked(listing: Listing) -> Figure:
 
 def _calibration(result: EstimatesView, listing: Listing) -> Figure:
     figure, axes = _axes(
-        "Prediction mean" + (" (first prediction)" if result.summary.problems.k > 1 else ""), "Label mean"
+        "Prediction mean" + (" (first prediction)" if len(result.summary.schema.predictions) > 1 else ""), "Label mean"
     )
     x, y, n = (listing.column(name) for name in ("prediction_mean", "label_mean", "n_labeled"))
     labeled = np.flatnonzero(n > 0)

@@ -26,18 +26,18 @@ class Listing:
     @classmethod
     def of(cls, result: EstimatesView) -> Listing:
         problems, keys = result.summary.problems, result.summary.keys.num_columns
-        table, filled = result.table.slice(0, len(problems)), problems.n + problems.N > 0
+        table, filled = result.table.slice(0, len(problems)), problems.n_labeled + problems.n_unlabeled > 0
         shifted, far = np.zeros(len(problems), dtype=bool), np.zeros(len(problems), dtype=bool)
         shifted[filled] = result.shift.odd
         if result.lead.target is not None:
-            n, distance = problems.n[filled], problems.label_mean[filled] - result.lead.target
-            noise = ratio(typical_label_variance(problems, None), n)
+            n, distance = problems.n_labeled[filled], result.summary.sample.label_mean[filled] - result.lead.target
+            noise = ratio(typical_label_variance(result.summary.sample, None), n)
             spread = max(float(np.mean((distance**2 - noise)[n > 0])), 0.0)
             far[filled] = (n > 0) & (np.abs(distance) > _FAR * np.sqrt(noise + spread))
         status = table["status"].combine_chunks().dictionary_encode()
         words = [name.replace("_", " ") if name != "ok" else "" for name in status.dictionary.to_pylist()]
         codes = status.indices.to_numpy()
-        reasons = [problems.dropped > 0, far, shifted]
+        reasons = [problems.n_dropped > 0, far, shifted]
         for reason, word in zip(
             reasons, ("rows dropped", "far from its target", "labels may not be random"), strict=True
         ):

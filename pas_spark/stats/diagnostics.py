@@ -6,28 +6,29 @@ import numpy as np
 from scipy.special import ndtri
 
 from pas_spark.base.arrays import Array, ratio
+from pas_spark.moments.variables import LABEL
 from pas_spark.stats.intervals import Bounds, typical_label_variance
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 
 STATUSES = ("no_rows", "no_labels", "one_label", "no_unlabeled", "constant_predictions", "constant_labels", "ok")
 _FALSE_ALARM = 0.001  # for each of the three tests below
 _FEWEST_TO_SINGLE_OUT = 5
 
 
-def status_codes(problems: Problems) -> Array:
+def status_codes(sample: Sample) -> Array:
     """For each problem, the position in STATUSES of the first that applies."""
-    varied = np.einsum("mii->m", problems.predictions.scatter) > 0
-    n, N = problems.n, problems.N
-    conditions = [n + N == 0, n == 0, n == 1, N == 0, ~varied, problems.label_min == problems.label_max]
+    varied = np.einsum("mii->m", sample.predictions.scatter) > 0
+    n, N = sample.labeled_size, sample.unlabeled_size
+    conditions = [n + N == 0, n == 0, n == 1, N == 0, ~varied, sample.label_min == sample.label_max]
     return np.select(conditions, list(range(len(conditions))), len(conditions)).astype(np.int8)
 
 
-def classical_risk(problems: Problems, estimand: str, bounds: Bounds | None) -> float:
+def classical_risk(sample: Sample, estimand: str, bounds: Bounds | None) -> float:
     """The mean squared error of the label means, over the problems that have labels."""
-    n, N = problems.n, problems.N
-    typical = typical_label_variance(problems, bounds)
-    varied = (problems.label_max > problems.label_min).any()
-    variance = np.where((n > 1) & varied, problems.labeled.covariance[:, 0, 0], typical)
+    n, N = sample.labeled_size, sample.unlabeled_size
+    typical = typical_label_variance(sample, bounds)
+    varied = (sample.label_max > sample.label_min).any()
+    variance = np.where((n > 1) & varied, sample.labeled.variance_of(LABEL), typical)
     factor = {"process": 1.0, "unlabeled": 1 + ratio(n, N), "table": ratio(N, n + N)}[estimand]
     return float(np.mean((ratio(variance, n) * factor)[n > 0]))
 
@@ -43,15 +44,15 @@ class Shift:
     alarm: bool
 
 
-def population_shift(problems: Problems) -> Shift:
-    n, N = problems.n[:, None], problems.N[:, None]
-    variance = np.einsum("mii->mi", problems.predictions.covariance) * (ratio(1.0, n) + ratio(1.0, N))
+def population_shift(sample: Sample) -> Shift:
+    n, N = sample.labeled_size[:, None], sample.unlabeled_size[:, None]
+    variance = sample.predictions.variances * (ratio(1.0, n) + ratio(1.0, N))
     tested = (n > 0) & (N > 0) & (variance > 0)
     # One extreme row inflates its own side's variance, so the larger estimate guards against skewed predictions.
-    sides = ratio(np.einsum("mii->mi", problems.labeled.covariance)[:, 1:], n)
-    sides = sides + ratio(np.einsum("mii->mi", problems.unlabeled.covariance), N)
-    exact = ratio(-problems.gap, np.sqrt(variance)) * tested
-    guarded = ratio(-problems.gap, np.sqrt(np.maximum(variance, sides))) * tested
+    sides = ratio(sample.labeled_predictions.variances, n)
+    sides = sides + ratio(sample.unlabeled.variances, N)
+    exact = ratio(-sample.gap, np.sqrt(variance)) * tested
+    guarded = ratio(-sample.gap, np.sqrt(np.maximum(variance, sides))) * tested
     count = tested.sum(axis=0)
 
     weights = np.sqrt(ratio(n * N.astype(float), n + N)) * tested
@@ -60,11 +61,11 @@ def population_shift(problems: Problems) -> Shift:
     excess = (guarded**2 - 1) * tested
     scattered = ratio(excess.sum(axis=0), np.sqrt(np.maximum(np.sum(excess**2, axis=0), 2 * count)))
     score = np.take_along_axis(guarded, np.abs(guarded).argmax(axis=1)[:, None], axis=1)[:, 0]
-    enough = np.minimum(problems.n, problems.N) >= _FEWEST_TO_SINGLE_OUT
+    enough = np.minimum(sample.labeled_size, sample.unlabeled_size) >= _FEWEST_TO_SINGLE_OUT
     # Half as much again as the normal quantile allows for means of few skewed values.
-    allowance = 1 + 0.5 * np.sqrt(ratio(_FEWEST_TO_SINGLE_OUT, np.minimum(problems.n, problems.N)))
+    allowance = 1 + 0.5 * np.sqrt(ratio(_FEWEST_TO_SINGLE_OUT, np.minimum(sample.labeled_size, sample.unlabeled_size)))
     odd = enough & (np.abs(score) > -ndtri(_FALSE_ALARM / 2 / max(count.sum(), 1)) * allowance)
-    limit = -ndtri(_FALSE_ALARM / 2 / problems.k)
+    limit = -ndtri(_FALSE_ALARM / 2 / len(sample.prediction_names))
     strongest = float(overall[np.abs(overall).argmax()])
     alarm = bool(abs(strongest) > limit or scattered.max() > limit or odd.any())
     return Shift(score, odd, strongest, float(scattered.max()), alarm)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats.moments import Problems
+from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
+from pas_spark.stats.sample import Sample
 
 Bounds = tuple[float, float]
 
@@ -19,27 +20,27 @@ def t_quantile(freedom: Array | float, alpha: float) -> Array:
     return np.asarray(stdtrit(distinct, 1 - alpha / 2)[index]).reshape(np.shape(freedom))
 
 
-def typical_label_variance(problems: Problems, bounds: Bounds | None) -> float:
+def typical_label_variance(sample: Sample, bounds: Bounds | None) -> float:
     """The variance of labels within a problem. It is never 0: equal labels do not prove a constant."""
-    freedom = np.maximum(problems.n - 1, 0).sum()
-    varied = problems.label_max > problems.label_min
+    freedom = sample.labeled.freedom.sum()
+    varied = sample.label_max > sample.label_min
     if varied.any():
-        return float(problems.labeled.scatter[varied, 0, 0].sum() / freedom)
-    span = problems.label_max.max() - problems.label_min.min()
+        return float(sample.labeled.scatter_of(LABEL, LABEL)[varied].sum() / freedom)
+    span = sample.label_max.max() - sample.label_min.min()
     if span > 0:
-        return float(problems.labeled.pooled().covariance[0, 0, 0] / (1 + freedom))
+        return float(sample.labeled.pooled().variance_of(LABEL)[0] / (1 + freedom))
     if bounds is not None and np.isfinite(bounds[1] - bounds[0]):
         span = bounds[1] - bounds[0]
     else:
-        span = max(abs(problems.label_max.max()), 1.0)
+        span = max(abs(sample.label_max.max()), 1.0)
     # As if one more label had differed by the whole span.
-    return float(span**2 / (problems.n.sum() + 1))
+    return float(span**2 / (sample.labeled_size.sum() + 1))
 
 
-def residual_scatter(problems: Problems, slope: Array) -> Array:
+def residual_scatter(sample: Sample, slope: Array) -> Array:
     """Each problem's centred sum of squares of y − slope·f. `slope` is (k,) or (m, k)."""
-    contrast = np.insert(-np.broadcast_to(slope, (len(problems), problems.k)), 0, 1.0, axis=1)
-    return np.maximum(np.einsum("mi,mij,mj->m", contrast, problems.labeled.scatter, contrast), 0)
+    contrast = np.insert(-np.broadcast_to(slope, (len(sample), len(sample.prediction_names))), 0, 1.0, axis=1)
+    return np.maximum(np.einsum("mi,mij,mj->m", contrast, sample.labeled.scatter, contrast), 0)
 
 
 @dataclass(frozen=True)
@@ -50,28 +51,28 @@ class Noise:
     freedom: Array
 
 
-def source_noise(problems: Problems, power: Array, bounds: Bounds | None, own_power: bool = False) -> Noise:
+def source_noise(sample: Sample, power: Array, bounds: Bounds | None, own_power: bool = False) -> Noise:
     """`own_power` says that λ was fitted to the problem's own labels, which costs a degree of freedom."""
-    scatter = residual_scatter(problems, power[:, None])
-    freedom = np.maximum(problems.n - 1 - (own_power & (power > 0)), 0)
-    label_variance = typical_label_variance(problems, bounds)
+    scatter = residual_scatter(sample, power[:, None])
+    freedom = np.maximum(sample.labeled_size - 1 - (own_power & (power > 0)), 0)
+    label_variance = typical_label_variance(sample, bounds)
     typical = float(ratio(scatter[freedom > 0].sum(), freedom.sum(), label_variance))
     # No residual among all the labels shows only that errors are rarer than one in that many.
     typical = max(typical, label_variance / (1 + freedom.sum()))
     borrowed = np.where(power > 0, typical, label_variance)
     others = np.where(freedom.sum() > freedom, _BORROWED_LABELS, np.where(scatter > 0, 0.0, 1.0))
     residual = ratio(scatter + others * borrowed, freedom + others, borrowed)
-    tau2 = problems.predictions.covariance[:, 0, 0]
-    variance = ratio(residual, problems.n) + ratio(power**2 * tau2, problems.N)
+    tau2 = sample.predictions.variance_of(FIRST_PREDICTION)
+    variance = ratio(residual, sample.labeled_size) + ratio(power**2 * tau2, sample.unlabeled_size)
     return Noise(variance, freedom + np.minimum(_BORROWED_LABELS, freedom.sum() - freedom))
 
 
-def unbiased_half_width(problems: Problems, noise: Noise, alpha: float) -> Array:
+def unbiased_half_width(sample: Sample, noise: Noise, alpha: float) -> Array:
     half_width = t_quantile(noise.freedom, alpha) * np.sqrt(noise.variance)
-    if problems.binary:
+    if sample.binary:
         # Wilson's reach when no exception has been seen.
         z2 = ndtri(alpha / 2) ** 2
-        return np.maximum(half_width, z2 / (problems.n + z2))
+        return np.maximum(half_width, z2 / (sample.labeled_size + z2))
     return half_width
 
 

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pas_spark.base.errors import PasError
-from pas_spark.stats import paper
-from pas_spark.stats.calibrated import calibrated_pas
+from pas_spark.moments.variables import FIRST_PREDICTION
+from pas_spark.stats.calibrated.estimator import calibrated_pas
 from pas_spark.stats.fit import Fit, Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.paper import estimators as paper
+from pas_spark.stats.sample import Sample
 
 DEFAULT = "calibrated_pas"
-METHODS: dict[str, Callable[[Problems, Question], Fit]] = {
+METHODS: dict[str, Callable[[Sample, Question], Fit]] = {
     "classical": paper.classical,
     "prediction": paper.prediction,
     "ppi": paper.ppi,
@@ -32,23 +33,23 @@ def check_predictions(methods: Sequence[str], k: int) -> None:
         raise PasError(f"Method {single[0]} takes one prediction, but there are {k}. Give one, or use {DEFAULT}.")
 
 
-def with_bounds(problems: Problems, question: Question) -> Question:
+def with_bounds(sample: Sample, question: Question) -> Question:
     """Check the labels against the bounds, and take 0/1 labels as bounded."""
     if question.bounds is None:
-        return replace(question, bounds=(0.0, 1.0)) if problems.binary else question
+        return replace(question, bounds=(0.0, 1.0)) if sample.binary else question
     low, high = question.bounds
-    for label in (problems.label_min.min(initial=np.inf), problems.label_max.max(initial=-np.inf)):
+    for label in (sample.label_min.min(initial=np.inf), sample.label_max.max(initial=-np.inf)):
         slack = 1e-7 * min(abs(label), high - low)  # 0.1 in single precision is a little over 0.1
         if np.isfinite(label) and not low - slack <= label <= high + slack:
             raise PasError(f"The label {label:g} is outside the bounds {low:g} to {high:g}. Correct one or the other.")
     return question
 
 
-def fit(method: str, problems: Problems, question: Question) -> Fit:
+def fit(method: str, sample: Sample, question: Question) -> Fit:
     """Every problem must have at least one row."""
-    if method != "prediction" and not problems.n.any():
+    if method != "prediction" and not sample.labeled_size.any():
         raise PasError(
             "No row has a label, so the predictions cannot be corrected. Check the label column, "
             "or use method prediction for the model's own means."
         )
-    return METHODS[method](problems if method == DEFAULT else problems.select([0]), question)
+    return METHODS[method](sample if method == DEFAULT else sample.select([FIRST_PREDICTION]), question)

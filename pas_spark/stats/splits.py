@@ -8,7 +8,7 @@ import numpy as np
 from pas_spark.base.arrays import Array
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class LabeledRows:
     label: Array
     predictions: Sequence[Array]
 
-    def split(self, fraction: float, estimand: str, rng: np.random.Generator) -> tuple[Problems, Array]:
+    def split(self, fraction: float, estimand: str, rng: np.random.Generator) -> tuple[Sample, Array]:
         """A data set with ⌊fraction × rows⌋ labels in each problem, at least one, and the means to be estimated."""
         group, rows = self.group, np.bincount(self.group)
         start = (np.cumsum(rows) - rows)[group]
@@ -35,7 +35,7 @@ class LabeledRows:
         else:
             truth = np.bincount(group, self.label) / rows
         visible = np.where(shown, label, np.nan)
-        return Problems.of_rows(group, visible, [f[chosen] for f in self.predictions], len(rows)), truth
+        return Sample.of_rows(group, visible, [f[chosen] for f in self.predictions], len(rows)), truth
 
 
 def score_methods(
@@ -45,11 +45,11 @@ def score_methods(
     figures = np.empty((splits, len(names), 4))
     baseline = np.empty(splits)
     for split in range(splits):
-        problems, truth = rows.split(fraction, question.estimand, rng)
-        classical = (problems.label_mean - truth) ** 2
+        sample, truth = rows.split(fraction, question.estimand, rng)
+        classical = (sample.label_mean - truth) ** 2
         baseline[split] = classical.mean()
         for index, name in enumerate(names):
-            fit = methods.fit(name, problems, question)
+            fit = methods.fit(name, sample, question)
             error, width = (fit.estimate - truth) ** 2, np.mean(fit.upper - fit.lower)
             slack = 1e-12 * np.abs(truth)  # a truth on a bound may be off it by rounding
             covered = np.mean((fit.lower - slack <= truth) & (truth <= fit.upper + slack))

@@ -8,12 +8,12 @@ from dataclasses import asdict, dataclass
 
 import pyarrow as pa
 
-from pas_spark import moment_columns
 from pas_spark.base.errors import PasError
 from pas_spark.base.task_report import as_tuples
 from pas_spark.base.version import __version__
+from pas_spark.moments.layout import MomentLayout
+from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.destination import RUN_ID
-from pas_spark.stats.moments import Problems
 from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.tables.keys import as_key
 from pas_spark.tables.names import free_names
@@ -25,14 +25,14 @@ VERSION, ID, INFO = "summary_format", "summary_id", "summary_info"
 @dataclass(frozen=True)
 class StoredSummary:
     descriptors: pa.Table  # the keys, then the covariates
-    problems: Problems
+    problems: ProblemMoments
     schema: SummarySchema
     parts: tuple[Part, ...]
     warnings: tuple[str, ...]
 
 
 def encode(summary: StoredSummary) -> pa.Table:
-    moments = moment_columns.to_columns(summary.problems)
+    moments = summary.problems.to_arrow()
     names = free_names(summary.schema.by, [*moments, VERSION, ID, INFO, RUN_ID])
     names += free_names([f"covariate_{index + 1}" for index in range(len(summary.schema.covariates))], names)
     table = pa.table(dict(zip(names, summary.descriptors.columns, strict=True)) | moments)
@@ -66,7 +66,7 @@ def decode(table: pa.Table, where: str) -> StoredSummary:
         table = table.slice(0, info["problems"])
         return StoredSummary(
             pa.table([as_key(table[name]) for name in info["columns"]], names=info["columns"]),
-            moment_columns.from_columns(table, len(schema.predictions)),
+            ProblemMoments.from_arrow(MomentLayout(len(schema.predictions)), table),
             schema,
             tuple(Part(**part, run_id=run_id) for part in info["parts"]),
             tuple(info["warnings"]),

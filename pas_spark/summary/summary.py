@@ -6,6 +6,7 @@ import hashlib
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +16,10 @@ import pyarrow.compute as pc
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
 from pas_spark.base.version import __version__
+from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import write_table
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from pas_spark.summary.format import StoredSummary, encode
 from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.tables import keys as key_columns
@@ -39,7 +41,7 @@ class Summary:
 
     keys: pa.Table  # distinct and sorted
     covariates: dict[str, pa.Array]
-    problems: Problems
+    problems: ProblemMoments
     schema: SummarySchema
     parts: tuple[Part, ...]
     warnings: tuple[str, ...] = ()
@@ -47,7 +49,9 @@ class Summary:
     inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
 
     @classmethod
-    def of_partials(cls, partials: Sequence[tuple[pa.Table, Problems]], schema: SummarySchema, **rest: Any) -> Summary:
+    def of_partials(
+        cls, partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema, **rest: Any
+    ) -> Summary:
         """Each table holds the keys and then the covariates, and may repeat a problem."""
         keys, covariates, problems = _combine(partials, schema)
         return cls(keys, covariates, problems, schema, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
@@ -83,6 +87,11 @@ class Summary:
         """The released name of `schema`."""
         return self.schema
 
+    @cached_property
+    def sample(self) -> Sample:
+        """The problems as the estimators see them."""
+        return Sample.of(self.problems)
+
     def __add__(self, other: Summary) -> Summary:
         return Summary.merge([self, other]) if isinstance(other, Summary) else NotImplemented
 
@@ -93,7 +102,7 @@ class Summary:
         return len(self.problems)
 
     def __repr__(self) -> str:
-        counts = f"{self.problems.n.sum():,} labelled and {self.problems.N.sum():,} unlabelled rows"
+        counts = f"{self.problems.n_labeled.sum():,} labelled and {self.problems.n_unlabeled.sum():,} unlabelled rows"
         return f"<Summary of {len(self):,} problems by {', '.join(self.schema.by)}: {counts}>"
 
     def descriptors(self) -> pa.Table:
@@ -107,9 +116,9 @@ class Summary:
         problems = self.problems
         return {
             "problems": len(self),
-            "labeled": int(problems.n.sum()),
-            "unlabeled": int(problems.N.sum()),
-            "dropped": int(problems.dropped.sum()),
+            "labeled": int(problems.n_labeled.sum()),
+            "unlabeled": int(problems.n_unlabeled.sum()),
+            "dropped": int(problems.n_dropped.sum()),
         }
 
     def to_arrow(self) -> pa.Table:
@@ -137,8 +146,8 @@ class Summary:
 
 
 def _combine(
-    partials: Sequence[tuple[pa.Table, Problems]], schema: SummarySchema
-) -> tuple[pa.Table, dict[str, pa.Array], Problems]:
+    partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema
+) -> tuple[pa.Table, dict[str, pa.Array], ProblemMoments]:
     names, width = [*schema.by, *schema.covariates], len(schema.by)
     both = key_columns.concat_keys([table.rename_columns(names) for table, _ in partials])
     group, keys = key_columns.group_rows(both.select(range(width)))
@@ -146,7 +155,7 @@ def _combine(
     rank = np.empty_like(order, dtype=np.intp)
     rank[order] = np.arange(len(order))
     group, keys = rank[group], keys.take(order)
-    problems = partials[0][1] if len(partials) == 1 else Problems.concat([problems for _, problems in partials])
+    problems = partials[0][1] if len(partials) == 1 else ProblemMoments.concat([problems for _, problems in partials])
     problems = problems.take(np.argsort(group)) if len(group) == len(order) else problems.merge(group, len(order))
     covariates = {
         name: _one_each(key_columns.as_array(both.column(width + index)), group, keys, name)
@@ -171,11 +180,14 @@ def _one_each(values: pa.Array, group: Array, keys: pa.Table, name: str) -> pa.A
     return kept
 
 
-def _digest(problems: Problems) -> str | None:
+def _digest(problems: ProblemMoments) -> str | None:
     """The same for the same rows, whatever their order or engine."""
-    variances = [np.einsum("mii->i", side.scatter) for side in (problems.labeled, problems.unlabeled)]
-    if (problems.n + problems.N).sum() < _FEWEST_ROWS_TO_RECOGNISE or not variances[1].any():
+    sides = problems.comoments("labeled"), problems.comoments("unlabeled")
+    variances = [np.einsum("mii->i", side.scatter) for side in sides]
+    if (problems.n_labeled + problems.n_unlabeled).sum() < _FEWEST_ROWS_TO_RECOGNISE or not variances[1].any():
         return None
-    totals = [side.count @ side.mean for side in (problems.labeled, problems.unlabeled)]
+    totals = [side.weight @ side.mean for side in sides]
     rounded = [f"{value:.9g}" for value in np.concatenate([*variances, *totals])]
-    return hashlib.sha256(problems.n.tobytes() + problems.N.tobytes() + repr(rounded).encode()).hexdigest()
+    return hashlib.sha256(
+        problems.n_labeled.tobytes() + problems.n_unlabeled.tobytes() + repr(rounded).encode()
+    ).hexdigest()

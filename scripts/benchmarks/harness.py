@@ -73,7 +73,7 @@ def print_ratio(what: str, top: Any, bottom: Any, target: str) -> None:
 
 
 def mean_predictions(result: Result) -> Any:
-    return result.summary.problems.predictions.mean[:, 0]
+    return result.summary.sample.predictions.mean[:, 0]
 
 
 def grouped_mean(frame: Any, column: Any) -> Any:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pas_spark.stats.allocation import allocate, labels_for_error
 from pas_spark.stats.fit import ErrorModel
+from pas_spark.stats.planning import allocate, labels_for_error
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(0, 1))

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 import pas_spark
 from pas_spark import PasError, synthetic
-from pas_spark.stats.calibrated import calibrated_pas
+from pas_spark.stats.calibrated.estimator import calibrated_pas
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from scripts.simulation_grid import Cell, compare
 from tests.helpers import COLUMNS, assert_same, estimates, make_rows
 
@@ -22,7 +22,7 @@ def test_it_beats_the_paper_on_the_synthetic_model(predict, most):
     rng, errors = np.random.default_rng(0), []
     for _ in range(60):
         sample = synthetic.draw(rng)
-        fit = calibrated_pas(Problems.of_rows(sample.problem, sample.label, [predict(sample.x)], 200), Question())
+        fit = calibrated_pas(Sample.of_rows(sample.problem, sample.label, [predict(sample.x)], 200), Question())
         errors.append(np.mean((fit.estimate - sample.truth) ** 2))
     assert 1000 * np.mean(errors) < most
 
@@ -38,7 +38,7 @@ def test_it_reaches_the_bayes_risk_of_a_normal_model():
     rng = np.random.default_rng(0)
     truth = np.repeat(rng.normal(size=20_000), 8)
     y = np.where(np.arange(len(truth)) % 8 < 4, rng.normal(truth), np.nan)
-    fit = calibrated_pas(Problems.of_rows(np.arange(len(y)) // 8, y, [rng.normal(size=len(y))], 20_000), Question())
+    fit = calibrated_pas(Sample.of_rows(np.arange(len(y)) // 8, y, [rng.normal(size=len(y))], 20_000), Question())
     assert np.mean((fit.estimate - truth[::8]) ** 2) == pytest.approx(0.2, rel=0.03)
     assert fit.risk == pytest.approx(0.2, rel=0.03)
 
@@ -53,7 +53,7 @@ def test_small_problems_that_differ_more_are_not_overshrunk():
     rng = np.random.default_rng(2)
     n = np.tile([3, 150], 300)
     group, truth = np.repeat(np.arange(600), n), rng.normal(0, np.where(n == 3, 2, 0.1))
-    problems = Problems.of_rows(group, rng.normal(truth[group]), [rng.normal(size=len(group))], 600)
+    problems = Sample.of_rows(group, rng.normal(truth[group]), [rng.normal(size=len(group))], 600)
     assert np.mean((calibrated_pas(problems, Question()).estimate - truth) ** 2) < 1.02 * np.mean(
         (problems.label_mean - truth) ** 2
     )

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pas_spark.stats.moments import Problems
 
 from pas_spark import synthetic
-from pas_spark.stats import paper
-from pas_spark.stats.cure import Cure
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.paper import estimators as paper
+from pas_spark.stats.paper.cure import Cure
 
 
 @pytest.mark.parametrize("omega", [0.0, 0.002, 0.05])

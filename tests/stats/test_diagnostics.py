@@ -3,7 +3,7 @@ import pytest
 
 import pas_spark
 from pas_spark.stats.diagnostics import population_shift
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from tests.helpers import COLUMNS, make_rows
 
 
@@ -34,4 +34,4 @@ def test_random_labels_seldom_raise_it_however_skewed(problems, labels):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(problems), 60)
     y = np.where(np.arange(len(group)) % 60 < labels, 0.0, np.nan)
     draws = [rng.lognormal(0, 2, len(y)) if i % 2 else 1.0 * (rng.random(len(y)) < 0.03) for i in range(300)]
-    assert sum(population_shift(Problems.of_rows(group, y, [f], problems)).alarm for f in draws) <= 4
+    assert sum(population_shift(Sample.of_rows(group, y, [f], problems)).alarm for f in draws) <= 4

@@ -6,7 +6,7 @@ import pas_spark
 from pas_spark import PasError, synthetic
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 from tests.helpers import COLUMNS, estimates, make_rows
 from tests.stats.reference import reference
 
@@ -49,7 +49,7 @@ def test_the_synthetic_table_of_the_paper():
     rng, errors = np.random.default_rng(0), []
     for _ in range(100):
         sample = synthetic.draw(rng)
-        problems = Problems.of_rows(sample.problem, sample.label, [np.abs(sample.x)], 200)
+        problems = Sample.of_rows(sample.problem, sample.label, [np.abs(sample.x)], 200)
         question = Question(known=synthetic.moments_of_absolute(sample.eta))
         errors.append(
             [np.mean((methods.fit(name, problems, question).estimate - sample.truth) ** 2) for name in ("pt", "pas")]

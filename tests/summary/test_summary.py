@@ -20,16 +20,18 @@ def test_merged_summaries_hold_the_moments_of_the_union(seed, parts, shift):
     rows = make_rows(4, 4, 5, seed)
     rows[["y", "f", "full"]] += shift
     part = np.random.default_rng(seed).integers(parts, size=len(rows))
-    merged = sum(summarize(rows[part == index], prediction=["f", "full"]) for index in range(parts)).problems
+    merged = sum(summarize(rows[part == index], prediction=["f", "full"]) for index in range(parts)).sample
     for index, (_, own) in enumerate(rows.groupby("g")):
         for moments, values in (
             (merged.labeled, own[["y", "f", "full"]].dropna()),
             (merged.unlabeled, own[own.y.isna()][["f", "full"]]),
         ):
-            assert moments.count[index] == len(values)
+            assert moments.weight[index] == len(values)
             np.testing.assert_allclose(moments.mean[index], values.mean(), rtol=1e-14)
             np.testing.assert_allclose(
-                moments.covariance[index], np.cov((values - shift).T), atol=1e-5 if shift else 1e-12
+                moments.scatter[index] / moments.freedom[index],
+                np.cov((values - shift).T),
+                atol=1e-5 if shift else 1e-12,
             )
 
 
@@ -107,5 +109,5 @@ def test_a_version_1_summary_still_opens():
     assert found["shop"].to_pylist() == ["007", None]
     assert found["estimate"].to_pylist() == pytest.approx([2.75, 5])
     assert summary.covariates["region"].to_pylist() == ["north", "south"]
-    assert summary.problems.labeled.scatter[0].tolist() == [[2, 2], [2, 2]]
+    assert summary.sample.labeled.scatter[0].tolist() == [[2, 2], [2, 2]]
     assert [part.run_id for part in summary.parts] == ["2026-12-20"]

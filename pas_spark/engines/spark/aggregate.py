@@ -14,20 +14,19 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pas_spark import moment_columns
 from pas_spark.base.task_report import (
     InvalidValue,
     TaskReport,
 )
 from pas_spark.engines.rows import label_fault, prediction_fault
 from pas_spark.engines.scan import Scan
+from pas_spark.moments.layout import MomentLayout
+from pas_spark.moments.variables import LABEL, RowKind
 from pas_spark.tables.frames import FrameSource
 from pas_spark.tables.values import LARGEST, is_numeric
 
 TOO_MANY = "pas_spark: too many problems"
 _ROWS_IN_PARTITION = 1 << 33
-_STATES = {"unlabeled": 0, "labeled": 1}
-_BAD_LABEL = 2  # then one state for each prediction that can be bad
 
 
 def stays_in_jvm(scan: Scan) -> bool:
@@ -48,32 +47,30 @@ def _numbers(scan: Scan) -> DataFrame:
     row_spec = scan.row_spec
     return scan.source.select(row_spec.columns).selectExpr(
         *(f"c{at} AS k{index}" for index, at in enumerate(row_spec.keys)),
-        f"CAST({'NULL' if row_spec.label is None else f'c{row_spec.label}'} AS DOUBLE) AS y",
-        *(f"CAST(c{at} AS DOUBLE) AS f{index + 1}" for index, at in enumerate(row_spec.predictions)),
+        f"CAST({'NULL' if row_spec.label is None else f'c{row_spec.label}'} AS DOUBLE) AS {LABEL}",
+        *(
+            f"CAST(c{at} AS DOUBLE) AS {name}"
+            for name, at in zip(scan.layout.predictions, row_spec.predictions, strict=True)
+        ),
     )
 
 
 def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
     """One row for each problem, with a count of its invalid rows for each reason."""
-    keys, k, largest = scans[0].key_schema.names, scans[0].row_spec.k, f"{LARGEST}D"
+    keys, layout, largest = scans[0].key_schema.names, scans[0].layout, f"{LARGEST}D"
     # Spark orders NaN above every number, so one comparison finds it and infinity.
-    bad = [f"abs(y) > {largest} AND NOT isnan(y)"]
-    bad += [f"{name} IS NULL OR abs({name}) > {largest}" for name in moment_columns.variables("unlabeled", k)]
-    cases = " ".join(f"WHEN {condition} THEN {_BAD_LABEL + index}" for index, condition in enumerate(bad))
-    state = f"CASE {cases} WHEN abs(y) <= {largest} THEN 1 ELSE 0 END AS state"
-    rows = reduce(lambda first, second: first.union(second), map(_numbers, scans)).selectExpr("*", state)
-
-    columns = {f"bad_{index}": f"count(1) FILTER (WHERE state = {_BAD_LABEL + index})" for index in range(len(bad))}
-    columns["n_dropped"] = " + ".join(columns.values())
-    columns |= {f"label_{end}": f"{end}(y) FILTER (WHERE state = 1)" for end in ("min", "max")}
-    for side, code in _STATES.items():
-        only, names = f"FILTER (WHERE state = {code})", moment_columns.variables(side, k)
-        columns[f"n_{side}"] = count = f"count(1) {only}"
-        for mean, name in zip(moment_columns.means(side, k), names, strict=True):
-            columns[mean] = f"sum({name}) {only} / greatest({count}, 1)"
-        for scatter, (i, j) in moment_columns.scatters(side, k).items():
-            spread = f"var_pop({names[i]})" if i == j else f"covar_pop({names[i]}, {names[j]})"
-            columns[scatter] = f"{spread} {only} * {count}"
+    faults = [f"abs({LABEL}) > {largest} AND NOT isnan({LABEL})"]
+    faults += [f"{name} IS NULL OR abs({name}) > {largest}" for name in layout.predictions]
+    fault = " ".join(f"WHEN {condition} THEN {index}" for index, condition in enumerate(faults))
+    kind = (
+        f"CASE WHEN fault IS NOT NULL THEN {RowKind.DROPPED.value} "
+        f"WHEN abs({LABEL}) <= {largest} THEN {RowKind.LABELED.value} ELSE {RowKind.UNLABELED.value} END"
+    )
+    rows = reduce(lambda first, second: first.union(second), map(_numbers, scans))
+    rows = rows.selectExpr("*", f"CASE {fault} END AS fault").selectExpr("*", f"{kind} AS kind")
+    columns = {f"bad_{index}": f"count(1) FILTER (WHERE fault = {index})" for index in range(len(faults))}
+    for statistic in layout.statistics:
+        columns |= statistic.sql_of_rows()
     return _grouped(rows, keys, columns).repartition(partitions, *keys)
 
 
@@ -87,22 +84,15 @@ def take_faults(table: pa.Table, scan: Scan, report: TaskReport) -> pa.Table:
     return table.drop_columns([f"bad_{index}" for index in range(len(reasons))])
 
 
-def merge_partials(partials: DataFrame, key_names: list[str], k: int, partitions: int) -> DataFrame:
-    """Chan's formula, with means measured from one partial's so that nothing is lost near 1e9."""
-    keys, anchors = [*key_names, "record"], []
-    columns = {name: f"sum({name})" for name in (*moment_columns.COUNTS, "record_count")}
-    columns |= {f"label_{end}": f"{end}(label_{end})" for end in ("min", "max")}
-    for side in _STATES:
-        count, means = f"n_{side}", moment_columns.means(side, k)
-        offsets = [f"({mean} - anchor_{mean})" for mean in means]
-        drifts = [f"(sum({count} * {offset}) / greatest(sum({count}), 1))" for offset in offsets]
-        for mean, drift in zip(means, drifts, strict=True):
-            anchors.append(f"max(IF({count} > 0, {mean}, NULL)) OVER (PARTITION BY {', '.join(keys)}) AS anchor_{mean}")
-            columns[mean] = f"max(anchor_{mean}) + {drift}"
-        for name, (i, j) in moment_columns.scatters(side, k).items():
-            total = f"sum({name} + {count} * {offsets[i]} * {offsets[j]}) - sum({count}) * {drifts[i]} * {drifts[j]}"
-            columns[name] = f"greatest({total}, 0)" if i == j else total
-    return _grouped(partials.repartition(partitions, *keys).selectExpr("*", *anchors), keys, columns)
+def merge_partials(partials: DataFrame, key_names: list[str], layout: MomentLayout, partitions: int) -> DataFrame:
+    """One row for each problem, and one for each record of the tasks' reports."""
+    keys, windows, columns = [*key_names, "record"], [], {"record_count": "sum(record_count)"}
+    for statistic in layout.statistics:
+        columns |= statistic.sql_merge()
+        windows += [
+            f"{sql} OVER (PARTITION BY {', '.join(keys)}) AS {name}" for name, sql in statistic.sql_windows().items()
+        ]
+    return _grouped(partials.repartition(partitions, *keys).selectExpr("*", *windows), keys, columns)
 
 
 def within_limit(problems: DataFrame, partitions: int, most_problems: int) -> DataFrame:

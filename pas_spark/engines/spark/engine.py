@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark import moment_columns
 from pas_spark.base.errors import Corrections, PasError
 from pas_spark.base.task_report import Record, RowsRead, ShapesScored, TaskReport
 from pas_spark.engines.pass_checks import check_shapes, model_digest
@@ -67,17 +66,17 @@ class SparkEngine:
         spark = self.session()
         results, slots = [], task_slots(spark)
         for keys, group in alike.items():
-            k, in_jvm = group[0].row_spec.k, all(map(aggregate.stays_in_jvm, group))
+            layout, in_jvm = group[0].layout, all(map(aggregate.stays_in_jvm, group))
             if in_jvm:
                 problems = aggregate.moments(group, slots)
             else:
-                schema = pa.schema([*keys, *moment_columns.schema(k), *REPORT_FIELDS])
+                schema = pa.schema([*keys, *layout.schema, *REPORT_FIELDS])
                 frames = [map_rows(spark, scan, reduce_rows, schema, self._partitions) for scan in group]
-                problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, k, slots)
+                problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, layout, slots)
             with running(spark, most_problems):
                 table = collect_frame(aggregate.within_limit(problems, slots, most_problems))
             table = aggregate.take_faults(table, group[0], report) if in_jvm else _take_report(table, report)
-            results += [from_table(_restore(table, keys), k)] if table.num_rows else []
+            results += [from_table(_restore(table, keys), layout)] if table.num_rows else []
         return results
 
     def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:

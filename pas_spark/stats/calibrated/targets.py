@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pas_spark.base.arrays import Array
-from pas_spark.stats.moments import Problems
-from pas_spark.stats.slope import standardised
+from pas_spark.stats.calibrated.slope import standardised
+from pas_spark.stats.sample import Sample
 
 _MOST_SINGLE_COVARIATES = 8
 # Before any label is seen, a calibrated model is about as likely as all the fitted targets together.
@@ -32,25 +32,25 @@ class Targets:
     prediction_scale: Array  # (k,) the standard deviation of Z across problems
 
 
-def build_targets(problems: Problems, source: Array, covariates: Array | None) -> Targets:
-    labeled, means = problems.n > 0, problems.predictions.mean
+def build_targets(sample: Sample, source: Array, covariates: Array | None) -> Targets:
+    labeled, means = sample.labeled_size > 0, sample.predictions.mean
     # Curves are held flat beyond the labelled problems, where nothing supports them.
     inside = standardised(means, labeled, clip=True)
-    spread = np.einsum("mii->mi", problems.predictions.covariance)
+    spread = sample.predictions.variances
     blocks = [
-        np.ones((len(problems), 1)),
+        np.ones((len(sample), 1)),
         standardised(means, labeled),
         standardised(np.hstack([inside**2, inside**2 * inside, spread]), labeled, clip=True),
-        standardised(np.log(problems.predictions.count)[:, None], labeled, clip=True),
+        standardised(np.log(sample.predictions.weight)[:, None], labeled, clip=True),
     ]
     if covariates is not None:
         scaled = standardised(covariates, labeled)
         blocks.append(scaled[:, scaled.any(axis=0)])
     columns = np.hstack(blocks)
     centre, scale = float(source[labeled].mean()), means[labeled].std(axis=0)
-    as_is = np.zeros((problems.k, columns.shape[1]))
+    as_is = np.zeros((len(sample.prediction_names), columns.shape[1]))
     as_is[:, 0] = means[labeled].mean(axis=0) - centre
-    as_is[:, 1 : 1 + problems.k] = np.diag(scale)
+    as_is[:, 1 : 1 + len(sample.prediction_names)] = np.diag(scale)
     return Targets(columns, list(_candidates(as_is)), centre, scale)
 
 

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.intervals import Bounds, residual_scatter, typical_label_variance
-from pas_spark.stats.moments import Problems
+from pas_spark.stats.sample import Sample
 
 # Ratios of explained to residual variance, with a half-Cauchy prior on their square root.
 _SIGNAL = np.exp(np.arange(-8.0, 30.0))
@@ -36,49 +36,49 @@ def whitening(gram: Array) -> Array:
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-def distinct_predictions(problems: Problems) -> list[int]:
+def distinct_predictions(sample: Sample) -> list[int]:
     """The predictions that are not a linear function of earlier ones. The first always stays."""
-    total = problems.predictions.pooled().scatter[0]
+    total = sample.predictions.pooled().scatter[0]
     kept = [0]
-    for index in range(1, problems.k):
+    for index in range(1, len(sample.prediction_names)):
         with_it = [*kept, index]
         if whitening(total[np.ix_(with_it, with_it)]).shape[1] > whitening(total[np.ix_(kept, kept)]).shape[1]:
             kept.append(index)
     return kept
 
 
-def within_covariance(problems: Problems) -> Array:
+def within_covariance(sample: Sample) -> Array:
     """The predictions' covariance inside a typical problem."""
-    return ratio(problems.predictions.scatter.sum(axis=0), np.maximum(problems.predictions.count - 1, 0).sum())
+    return ratio(sample.predictions.scatter.sum(axis=0), sample.predictions.freedom.sum())
 
 
-def fit_slopes(problems: Problems, bounds: Bounds | None) -> Slopes:
-    freedom = np.maximum(problems.n - 1, 0)
-    scatter, total = problems.labeled.scatter.sum(axis=0), float(freedom.sum())
+def fit_slopes(sample: Sample, bounds: Bounds | None) -> Slopes:
+    freedom = sample.labeled.freedom
+    scatter, total = sample.labeled.scatter.sum(axis=0), float(freedom.sum())
     if total == 0:
         # With one label each, only the labels taken as one sample can show a slope.
-        scatter, total = problems.labeled.pooled().scatter[0], float(problems.n.sum() - 1)
+        scatter, total = sample.labeled.pooled().scatter[0], float(sample.labeled_size.sum() - 1)
     evidence = total
-    if problems.binary:
+    if sample.binary:
         # Rare 0/1 labels tell only as much as their rarer class does.
-        ones = problems.n @ problems.label_mean
-        evidence = min(total, _LABELS_PER_EVENT * max(min(ones, problems.n.sum() - ones), 1.0))
-    shared, covariance, fitted = _shared_slope(scatter, total, evidence, within_covariance(problems))
+        ones = sample.labeled_size @ sample.label_mean
+        evidence = min(total, _LABELS_PER_EVENT * max(min(ones, sample.labeled_size.sum() - ones), 1.0))
+    shared, covariance, fitted = _shared_slope(scatter, total, evidence, within_covariance(sample))
     contrast = np.insert(-shared, 0, 1.0)
     left = max(total - fitted, 1.0)
     # No residual among all the labels shows only that errors are rarer than one in that many.
-    floor = typical_label_variance(problems, bounds) / (1 + total if scatter[0, 0] > 0 else 1)
+    floor = typical_label_variance(sample, bounds) / (1 + total if scatter[0, 0] > 0 else 1)
     pooled = max(contrast @ scatter @ contrast / left, floor)
 
-    common = _fitted_variance(problems, residual_scatter(problems, shared), freedom, pooled)
-    own, spent = _own_slopes(problems, shared, common)
-    residual = residual_scatter(problems, own)
+    common = _fitted_variance(sample, residual_scatter(sample, shared), freedom, pooled)
+    own, spent = _own_slopes(sample, shared, common)
+    residual = residual_scatter(sample, own)
     freedom = freedom - spent * (2 - spent)
     if spent.any():
         pooled = max(min(pooled, residual.sum() / max(freedom.sum() - fitted, 1.0)), floor)
-        common = _fitted_variance(problems, residual, freedom, pooled)
+        common = _fitted_variance(sample, residual, freedom, pooled)
     blended = (residual + OWN_LABELS * common) / (freedom + OWN_LABELS)
-    inflation = 1 + ratio(spent, problems.n)
+    inflation = 1 + ratio(spent, sample.labeled_size)
     return Slopes(shared, own, covariance, common * inflation, blended * inflation, left)
 
 
@@ -111,10 +111,10 @@ def _shared_slope(scatter: Array, freedom: float, evidence: float, population: A
     return mean, covariance, float(of_free @ inverse @ spread)
 
 
-def _fitted_variance(problems: Problems, residual: Array, freedom: Array, pooled: float) -> Array:
+def _fitted_variance(sample: Sample, residual: Array, freedom: Array, pooled: float) -> Array:
     """Regress the problems' variances on τ² and Z, and keep as much of the fit as stands out from noise."""
-    used, flat = freedom > 0, np.full(len(problems), pooled)
-    features = np.hstack([np.einsum("mii->mi", problems.predictions.covariance), problems.predictions.mean])
+    used, flat = freedom > 0, np.full(len(sample), pooled)
+    features = np.hstack([sample.predictions.variances, sample.predictions.mean])
     if used.sum() < features.shape[1] + 4 or residual.sum() <= 0:
         return flat
     features = standardised(features, used, clip=True)
@@ -137,13 +137,13 @@ def standardised(columns: Array, used: Array, clip: bool = False) -> Array:
     return centred * ratio(varies.astype(float), sample.std(axis=0))
 
 
-def _own_slopes(problems: Problems, shared: Array, variance: Array) -> tuple[Array, Array]:
+def _own_slopes(sample: Sample, shared: Array, variance: Array) -> tuple[Array, Array]:
     """Let a problem with many labels depart from the shared slope, as far as slopes differ between problems."""
-    direction = shared if problems.k > 1 else np.ones(1)
-    moved = problems.labeled.scatter[:, :, 1:] @ direction
+    direction = shared if len(sample.prediction_names) > 1 else np.ones(1)
+    moved = sample.labeled.scatter[:, :, 1:] @ direction
     information = np.maximum(moved[:, 1:] @ direction, 0) / variance
     score = (moved[:, 0] - moved[:, 1:] @ shared) / variance
-    trust = np.maximum(problems.n - 2, 0) / (problems.n + OWN_LABELS)
+    trust = np.maximum(sample.labeled_size - 2, 0) / (sample.labeled_size + OWN_LABELS)
     excess = trust * (ratio(score**2, information) - (information > 0))
     # Only what is left after two standard errors counts as a real difference.
     spread = float(ratio(max(excess.sum() - 2 * np.sqrt(2 * trust @ trust), 0.0), trust @ information))

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats.slope import whitening
-from pas_spark.stats.targets import Candidate, Targets
+from pas_spark.stats.calibrated.slope import whitening
+from pas_spark.stats.calibrated.targets import Candidate, Targets
 
 _NODE_STEP = 0.1  # in log v
 _OMEGA_STEP = 0.4  # in log ω

@@ -1,0 +1,1 @@
+"""Which statistics a run keeps for each problem, each declared once."""

@@ -1,0 +1,109 @@
+"""Weighted means and centred second moments of named variables, in each of m groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+
+
+def pairs(width: int) -> list[tuple[int, int]]:
+    """The upper triangle of a symmetric matrix."""
+    return list(combinations_with_replacement(range(width), 2))
+
+
+def pool(
+    group: Array,
+    total: Array,
+    weight: Array | None,
+    values: Sequence[Array],
+    own_scatter: Callable[[int, int], Array] | None = None,
+) -> tuple[list[Array], list[Array]]:
+    """Each group's means, and its scatters in the order of `pairs`. `total` is each group's weight.
+
+        mean = Σ w·x / Σ w        scatter(a, b) = Σ [own scatter(a, b) + w·(a − mean a)(b − mean b)]
+
+    An entry is a row, which has no scatter of its own, or else the moments of some rows (Chan's formula).
+    A `weight` of None is 1.
+    """
+    counted = slice(None) if weight is None else weight > 0
+    means, offsets, weighted, drifts = [], [], [], []
+    for column in values:
+        # Measuring from a value of the group keeps the variance near 1e9, and a constant's exactly 0.
+        anchor = np.zeros(len(total))
+        anchor[group[counted]] = column[counted]
+        offsets.append(column - anchor[group])
+        weighted.append(offsets[-1] if weight is None else weight * offsets[-1])
+        drifts.append(ratio(np.bincount(group, weighted[-1], len(total)), total))
+        means.append(anchor + drifts[-1])
+    scatters = []
+    for i, j in pairs(len(values)):
+        terms = weighted[i] * offsets[j]
+        if own_scatter:
+            terms += own_scatter(i, j)
+        scatter = np.bincount(group, terms, len(total)) - total * drifts[i] * drifts[j]
+        scatters.append(np.maximum(scatter, 0) if i == j else scatter)
+    return means, scatters
+
+
+@dataclass(frozen=True)
+class CoMoments:
+    """A group with no rows holds zeros."""
+
+    variables: tuple[str, ...]
+    weight: Array  # (m,) the total; the number of rows if each counts once
+    mean: Array  # (m, d)
+    scatter: Array  # (m, d, d): weighted sums of products of deviations from the mean
+
+    @classmethod
+    def of_columns(
+        cls, variables: tuple[str, ...], weight: Array, means: Sequence[Array], scatters: Sequence[Array]
+    ) -> CoMoments:
+        width = len(variables)
+        scatter = np.empty((width, width, len(weight)))
+        for (i, j), column in zip(pairs(width), scatters, strict=True):
+            scatter[i, j] = scatter[j, i] = column
+        return cls(variables, weight, np.reshape(means, (width, len(weight))).T, scatter.transpose(2, 0, 1))
+
+    def mean_of(self, name: str) -> Array:
+        return self.mean[:, self.variables.index(name)]
+
+    def scatter_of(self, first: str, second: str) -> Array:
+        return self.scatter[:, self.variables.index(first), self.variables.index(second)]
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        return ratio(self.scatter_of(first, second), self.freedom)
+
+    def variance_of(self, name: str) -> Array:
+        return self.covariance_of(name, name)
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom of the scatter, if the weight is a number of independent rows."""
+        return np.maximum(self.weight - 1, 0)
+
+    @property
+    def variances(self) -> Array:
+        """(m, d)"""
+        return ratio(np.einsum("mii->mi", self.scatter), self.freedom[:, None])
+
+    def take(self, groups: Array) -> CoMoments:
+        return CoMoments(self.variables, self.weight[groups], self.mean[groups], self.scatter[groups])
+
+    def select(self, names: Sequence[str]) -> CoMoments:
+        at = [self.variables.index(name) for name in names]
+        return CoMoments(tuple(names), self.weight, self.mean[:, at], self.scatter[:, at][:, :, at])
+
+    def merge(self, group: Array, groups: int) -> CoMoments:
+        """Join the entries that share a `group`, as if their rows had been summarised together."""
+        total = np.bincount(group, self.weight, groups)
+        pooled = pool(group, total, self.weight, list(self.mean.T), lambda i, j: self.scatter[:, i, j])
+        return CoMoments.of_columns(self.variables, total, *pooled)
+
+    def pooled(self) -> CoMoments:
+        """All groups as one sample."""
+        return self.merge(np.zeros(len(self.weight), dtype=np.intp), 1)

@@ -1,0 +1,97 @@
+"""The values of a layout's statistics in each of m problems."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+from pas_spark.moments.comoments import CoMoments
+from pas_spark.moments.layout import MomentLayout
+from pas_spark.moments.statistics import MeansAndScatter
+from pas_spark.moments.variables import LABEL, RowKind
+
+
+@dataclass(frozen=True)
+class ProblemMoments:
+    layout: MomentLayout
+    columns: dict[str, Array]
+
+    @classmethod
+    def of_rows(
+        cls,
+        layout: MomentLayout,
+        group: Array,
+        groups: int,
+        variables: Mapping[str, Array],
+        invalid: Array | None = None,
+    ) -> ProblemMoments:
+        """Summarise rows. A NaN label marks an unlabelled row."""
+        missing = np.isnan(variables[LABEL])
+        invalid = np.zeros(len(group), dtype=bool) if invalid is None else invalid
+        rows = {
+            RowKind.UNLABELED: np.flatnonzero(missing & ~invalid),
+            RowKind.LABELED: np.flatnonzero(~(missing | invalid)),
+            RowKind.DROPPED: np.flatnonzero(invalid),
+        }
+        owners = {kind: group[chosen] for kind, chosen in rows.items()}
+
+        @cache
+        def variable(kind: RowKind, name: str) -> Array:
+            return variables[name][rows[kind]]
+
+        columns: dict[str, Array] = {}
+        for statistic in layout.statistics:
+            columns |= statistic.of_rows(owners[statistic.rows], groups, partial(variable, statistic.rows), columns)
+        return cls(layout, columns)
+
+    @classmethod
+    def concat(cls, parts: Sequence[ProblemMoments]) -> ProblemMoments:
+        columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
+        return cls(parts[0].layout, columns)
+
+    def merge(self, group: Array, groups: int) -> ProblemMoments:
+        """Join the entries that share a `group`, as if their rows had been summarised together."""
+        columns: dict[str, Array] = {}
+        for statistic in self.layout.statistics:
+            columns |= statistic.merge(group, groups, self.columns, columns)
+        return ProblemMoments(self.layout, columns)
+
+    def take(self, rows: Array) -> ProblemMoments:
+        return ProblemMoments(self.layout, {name: column[rows] for name, column in self.columns.items()})
+
+    @classmethod
+    def from_arrow(cls, layout: MomentLayout, table: pa.Table) -> ProblemMoments:
+        columns = {
+            field.name: np.asarray(table[field.name].fill_null(statistic.empty).to_numpy())
+            for statistic in layout.statistics
+            for field in statistic.fields()
+        }
+        return cls(layout, columns)
+
+    def to_arrow(self) -> dict[str, pa.Array]:
+        """The stored columns. An extreme of no rows is null."""
+        return {name: pa.array(column, mask=np.isinf(column)) for name, column in self.columns.items()}
+
+    def comoments(self, name: str) -> CoMoments:
+        kinds = (statistic for statistic in self.layout.statistics if isinstance(statistic, MeansAndScatter))
+        return next(statistic for statistic in kinds if statistic.name == name).view(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.n_labeled)
+
+    @property
+    def n_labeled(self) -> Array:
+        return self.columns["n_labeled"]
+
+    @property
+    def n_unlabeled(self) -> Array:
+        return self.columns["n_unlabeled"]
+
+    @property
+    def n_dropped(self) -> Array:
+        return self.columns["n_dropped"]

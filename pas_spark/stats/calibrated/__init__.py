@@ -1,0 +1,1 @@
+"""The default estimator, `calibrated_pas`, one step to a file."""

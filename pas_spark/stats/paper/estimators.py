@@ -1,0 +1,196 @@
+"""The nine estimators of Li and Ignatiadis, "Prediction-Powered Adaptive Shrinkage Estimation" (ICML 2025).
+
+Whatever the method, a problem with no labels gets its prediction mean and one with no unlabelled rows
+gets its label mean (`shrink_average` can still shrink it). Neither takes part in tuning.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
+from pas_spark.stats import intervals
+from pas_spark.stats.critical import robust_half_width
+from pas_spark.stats.fit import Fit, Question, SecondMoments
+from pas_spark.stats.paper.cure import Cure, shrinkage
+from pas_spark.stats.sample import Sample
+
+
+def classical(sample: Sample, question: Question) -> Fit:
+    fit = _unbiased(sample, question, np.zeros(len(sample)))
+    if not sample.binary:
+        return fit
+    lower, upper = intervals.wilson(sample.label_mean, sample.labeled_size, question.alpha)
+    return replace(fit, lower=lower, upper=upper)
+
+
+def prediction(sample: Sample, question: Question) -> Fit:
+    target, zero = sample.prediction_mean[:, 0], np.zeros(len(sample))
+    noise = ratio(_own_moments(sample).sigma2, sample.labeled_size)
+    errors = ((sample.label_mean - target) ** 2 - noise)[sample.labeled_size > 0]
+    risk = max(float(errors.mean()), 0.0) if len(errors) else np.nan
+    return Fit(target, zero + np.nan, zero + np.nan, power=zero + np.nan, weight=zero, risk=risk)
+
+
+def ppi(sample: Sample, question: Question) -> Fit:
+    return _unbiased(sample, question, _has_both(sample).astype(float))
+
+
+def pt(sample: Sample, question: Question) -> Fit:
+    return _unbiased(sample, question, _own_power(sample, question), own_power=question.known is None)
+
+
+def unipt(sample: Sample, question: Question) -> Fit:
+    return _unbiased(sample, question, _shared_power(sample))
+
+
+def shrink_classical(sample: Sample, question: Question) -> Fit:
+    moments = _chosen_moments(sample, question)
+    return _shrunk(sample, question, np.zeros(len(sample)), moments, moments)
+
+
+def pas(sample: Sample, question: Question) -> Fit:
+    moments = _chosen_moments(sample, question)
+    return _shrunk(sample, question, _own_power(sample, question), moments, moments, own_power=True)
+
+
+def shrink_average(sample: Sample, question: Question) -> Fit:
+    moments = _chosen_moments(sample, question)
+    power = _own_power(sample, question)
+    return _shrunk(sample, question, power, moments, moments, own_power=True, toward_average=True)
+
+
+def unipas(sample: Sample, question: Question) -> Fit:
+    own, tuning = _own_moments(sample), _tuning_set(sample)
+    averaged = SecondMoments(own.sigma2[tuning].mean(), own.tau2[tuning].mean(), own.gamma[tuning].mean())
+    return _shrunk(sample, question, _shared_power(sample), own, averaged)
+
+
+def _has_both(sample: Sample) -> Array:
+    return (sample.labeled_size > 0) & (sample.unlabeled_size > 0)
+
+
+def _tuning_set(sample: Sample) -> Array:
+    """The problems that choose λ and ω. Those with one label join only when they are the majority."""
+    usable = _has_both(sample) if _has_both(sample).any() else sample.labeled_size > 0
+    regular = usable & (sample.labeled_size > 1)
+    return regular if 2 * regular.sum() >= usable.sum() else usable
+
+
+def _own_moments(sample: Sample) -> SecondMoments:
+    """Sample moments. One label has no variance, so such a problem borrows the typical one."""
+    sigma2 = sample.labeled.variance_of(LABEL)
+    if (sample.labeled_size == 1).any():
+        sigma2 = np.where(sample.labeled_size > 1, sigma2, intervals.typical_label_variance(sample, None))
+    return SecondMoments(
+        sigma2, sample.predictions.variance_of(FIRST_PREDICTION), sample.labeled.covariance_of(LABEL, FIRST_PREDICTION)
+    )
+
+
+def _chosen_moments(sample: Sample, question: Question) -> SecondMoments:
+    if question.known is not None:
+        return question.known
+    if question.moments == "per_problem":
+        return _own_moments(sample)
+    tuning = sample.take(_tuning_set(sample))
+    labeled, unlabeled = tuning.labeled.pooled(), tuning.unlabeled.pooled()
+    return SecondMoments(
+        labeled.variance_of(LABEL),
+        unlabeled.variance_of(FIRST_PREDICTION),
+        labeled.covariance_of(LABEL, FIRST_PREDICTION),
+    )
+
+
+def _own_power(sample: Sample, question: Question) -> Array:
+    moments = question.known or _own_moments(sample)
+    power = (
+        ratio(sample.unlabeled_size, sample.labeled_size + sample.unlabeled_size)
+        * ratio(moments.gamma, moments.tau2)
+        * _has_both(sample)
+    )
+    return power if question.known else np.clip(power, 0, 1)
+
+
+def _shared_power(sample: Sample) -> Array:
+    own, n, N = _own_moments(sample), sample.labeled_size, sample.unlabeled_size
+    used = _has_both(sample) & (n > 1)
+    power = ratio(ratio(own.gamma, n)[used].sum(), (ratio(own.tau2, n) + ratio(own.tau2, N))[used].sum())
+    return np.clip(power, 0, 1) * _has_both(sample)
+
+
+def _variance(sample: Sample, power: Array, moments: SecondMoments) -> Array:
+    """v(λ), the variance of Ȳ + λ(Z̃ − Z̄)."""
+    labeled = moments.sigma2 + power**2 * moments.tau2 - 2 * power * moments.gamma
+    return np.maximum(ratio(labeled, sample.labeled_size) + ratio(power**2 * moments.tau2, sample.unlabeled_size), 0)
+
+
+def _source(sample: Sample, power: Array) -> Array:
+    return np.where(sample.labeled_size > 0, sample.label_mean + power * sample.gap[:, 0], sample.prediction_mean[:, 0])
+
+
+def _unbiased(sample: Sample, question: Question, power: Array, own_power: bool = False) -> Fit:
+    labeled = sample.labeled_size > 0
+    estimate = _source(sample, power)
+    noise = intervals.source_noise(sample, power, question.bounds, own_power)
+    half_width = intervals.unbiased_half_width(sample, noise, question.alpha)
+    if not labeled.all():
+        # All that is known of such a problem is how far off the predictions are in the others.
+        distance = (estimate - sample.prediction_mean[:, 0])[labeled]
+        error = np.mean(np.maximum(distance**2, noise.variance[labeled]))
+        error = error + ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
+        half_width = np.where(labeled, half_width, intervals.t_quantile(labeled.sum(), question.alpha) * error**0.5)
+    lower, upper = intervals.interval(estimate, half_width, question.bounds)
+    return Fit(estimate, lower, upper, power, labeled.astype(float), risk=float(noise.variance[labeled].mean()))
+
+
+def _shrunk(
+    sample: Sample,
+    question: Question,
+    power: Array,
+    risk_moments: SecondMoments,
+    weight_moments: SecondMoments,
+    own_power: bool = False,
+    toward_average: bool = False,
+) -> Fit:
+    labeled, tuning = sample.labeled_size > 0, _tuning_set(sample)
+    source = _source(sample, power)
+    variance, weight_variance = _variance(sample, power, risk_moments), _variance(sample, power, weight_moments)
+    # Pooled moments hold the spread between problems too, so intervals and the reported risk use their own.
+    noise = intervals.source_noise(sample, power, question.bounds, own_power and question.known is None)
+    if toward_average:
+        size = tuning.sum()
+        target = np.where(labeled, source[tuning].mean(), source)
+        covariance, noise_covariance = variance / size, noise.variance / size
+        target_variance = np.full(len(sample), noise.variance[tuning].mean() / size)
+    else:
+        target = np.where(sample.unlabeled_size > 0, sample.prediction_mean[:, 0], source)
+        weight_variance = weight_variance * (sample.unlabeled_size > 0)
+        target_variance = ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
+        covariance, noise_covariance = ratio(power * risk_moments.tau2, sample.unlabeled_size), power * target_variance
+    distance = source - target
+    cure = Cure(distance[tuning], variance[tuning], covariance[tuning], weight_variance[tuning])
+    omega = cure.minimiser()
+    b = shrinkage(omega, weight_variance)
+    estimate = source - b * distance
+
+    distance_variance = np.maximum(noise.variance + target_variance - 2 * noise_covariance, 0)
+    bias2, kurtosis = intervals.bias_moments(distance[tuning], distance_variance[tuning], np.ones(tuning.sum()))
+    spread = (1 - b) ** 2 * noise.variance + b**2 * target_variance + 2 * b * (1 - b) * noise_covariance
+    half_width = robust_half_width(spread, b**2 * bias2, kurtosis, question.alpha)
+    # As the weight nears 1 the interval must near the source's own small-sample one.
+    unshrunk = _unbiased(sample, question, power, own_power and question.known is None)
+    small_sample = intervals.unbiased_half_width(sample, noise, question.alpha)
+    lower, upper = intervals.interval(estimate, np.maximum(half_width, (1 - b) * small_sample), question.bounds)
+    return Fit(
+        estimate,
+        np.where(labeled, lower, unshrunk.lower),
+        np.where(labeled, upper, unshrunk.upper),
+        power,
+        weight=(1 - b) * labeled,
+        risk=float((spread + b**2 * bias2)[labeled].mean()),
+        omega=omega,
+        risk_at=cure,
+        target=target,
+        details={"cure": cure(omega), "tuning_problems": int(tuning.sum())},
+    )

@@ -1,0 +1,104 @@
+"""What the estimators know about m problems with k predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.moments.comoments import CoMoments
+from pas_spark.moments.layout import MomentLayout
+from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.variables import LABEL
+
+
+@dataclass(frozen=True)
+class Sample:
+    labeled: CoMoments  # of the label and the predictions
+    unlabeled: CoMoments  # of the predictions
+    label_min: Array  # +inf without labels
+    label_max: Array  # -inf without labels
+
+    @classmethod
+    def of(cls, moments: ProblemMoments) -> Sample:
+        sides = moments.comoments("labeled"), moments.comoments("unlabeled")
+        return cls(*sides, moments.columns["label_min"], moments.columns["label_max"])
+
+    @classmethod
+    def of_rows(cls, group: Array, label: Array, predictions: Sequence[Array], groups: int) -> Sample:
+        """A NaN label marks an unlabelled row."""
+        layout = MomentLayout(len(predictions))
+        variables = {LABEL: label, **dict(zip(layout.predictions, predictions, strict=True))}
+        return cls.of(ProblemMoments.of_rows(layout, group, groups, variables))
+
+    def take(self, rows: Array) -> Sample:
+        return Sample(self.labeled.take(rows), self.unlabeled.take(rows), self.label_min[rows], self.label_max[rows])
+
+    def select(self, predictions: Sequence[str]) -> Sample:
+        if tuple(predictions) == self.prediction_names:
+            return self
+        labeled = self.labeled.select([LABEL, *predictions])
+        return replace(self, labeled=labeled, unlabeled=self.unlabeled.select(predictions))
+
+    def __len__(self) -> int:
+        return len(self.label_min)
+
+    @property
+    def prediction_names(self) -> tuple[str, ...]:
+        return self.unlabeled.variables
+
+    @property
+    def labeled_size(self) -> Array:
+        """n, the number of independent labels."""
+        return self.labeled.weight
+
+    @property
+    def unlabeled_size(self) -> Array:
+        """N, the number of independent unlabelled rows."""
+        return self.unlabeled.weight
+
+    @cached_property
+    def label_mean(self) -> Array:
+        # A sum divided by a count can round to just outside the labels' own range.
+        inside = np.minimum(np.maximum(self.labeled.mean_of(LABEL), self.label_min), self.label_max)
+        return np.where(self.labeled_size > 0, inside, 0.0)
+
+    @cached_property
+    def labeled_predictions(self) -> CoMoments:
+        return self.labeled.select(self.prediction_names)
+
+    @cached_property
+    def gap(self) -> Array:
+        """Z̃ − Z̄, as (m, k); 0 where either side has no rows."""
+        n, N, labeled = self.labeled_size, self.unlabeled_size, self.labeled_predictions
+        gap = np.where(((n > 0) & (N > 0))[:, None], self.unlabeled.mean - labeled.mean, 0.0)
+        # Two averages of one constant can differ by rounding. That must not pass for variation.
+        rounding = np.finfo(float).eps * (n + N)[:, None] * np.abs(self.unlabeled.mean)
+        return np.where((labeled.variances + self.unlabeled.variances == 0) & (np.abs(gap) <= rounding), 0.0, gap)
+
+    @cached_property
+    def prediction_mean(self) -> Array:
+        """Z̃, or Z̄ where a problem has no unlabelled rows."""
+        return np.where((self.unlabeled_size > 0)[:, None], self.unlabeled.mean, self.labeled_predictions.mean)
+
+    @cached_property
+    def predictions(self) -> CoMoments:
+        """The predictions over all of a problem's rows."""
+        size = self.labeled_size + self.unlabeled_size
+        share = ratio(self.labeled_size, size)
+        between = (share * self.unlabeled_size)[:, None, None] * self.gap[:, :, None] * self.gap[:, None, :]
+        scatter = self.labeled_predictions.scatter + self.unlabeled.scatter + between
+        return CoMoments(self.prediction_names, size, self.prediction_mean - share[:, None] * self.gap, scatter)
+
+    @cached_property
+    def binary(self) -> bool:
+        """Whether every label is 0 or 1: on [0, 1], only then is the mean of y(1 − y) zero."""
+        n = self.labeled_size
+        if not n.any() or self.label_min.min() < 0 or self.label_max.max() > 1:
+            return False
+        interior = self.label_mean * (1 - self.label_mean) - ratio(self.labeled.scatter_of(LABEL, LABEL), n)
+        ends = np.concatenate([self.label_min[n > 0], self.label_max[n > 0]])
+        return bool(np.all(interior < 1e-11) and np.all((ends == 0) | (ends == 1)))
