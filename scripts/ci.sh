@@ -36,6 +36,7 @@ lint() {
   in_env test ruff check .
   in_env test ruff format --check .
   in_env test mypy
+  in_env test lint-imports
 }
 quick() { scripts/test.sh; }
 spark4() { PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"; }
