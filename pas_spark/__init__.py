@@ -28,7 +28,7 @@ __all__ = [
     "backtest", "estimate", "load_summary", "plan", "read_diagnostics", "score", "summarize",
 ]  # fmt: skip
 
-# Every Spark worker imports this package, and needs neither SciPy nor pydantic.
+# Every Spark worker imports this package, and does not need SciPy.
 _HOMES = {
     "Backtest": "results.backtest",
     "Model": "scoring.spec",

@@ -5,7 +5,7 @@ import pytest
 
 from pas_spark import cli
 from pas_spark.cli import flags
-from pas_spark.settings import Settings
+from pas_spark.settings import DECLARATIONS
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,7 +56,7 @@ def test_the_cluster_commands_have_valid_flags():
 
 def test_the_reference_describes_every_setting():
     text = (ROOT / "docs" / "reference.md").read_text()
-    for name, field in Settings.model_fields.items():
+    for name, field in DECLARATIONS.items():
         assert re.search(rf"^\| `{name}` \|.*{re.escape(field.description)}", text, re.MULTILINE), name
 
 

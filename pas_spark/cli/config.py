@@ -5,7 +5,7 @@ from typing import Any
 import yaml
 
 from pas_spark.base.errors import PasError, first_line
-from pas_spark.settings import Settings, check_names
+from pas_spark.settings import DECLARATIONS, check_names
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding
 
@@ -38,7 +38,7 @@ def read_config(path: str) -> dict[str, Any]:
     if not isinstance(root, yaml.MappingNode):
         raise PasError(f"The config {path} must hold lines of the form `key: value`.")
     values = _read(root, path, depth=0)
-    check_names(values, list(Settings.model_fields), f"The config {path}")
+    check_names(values, list(DECLARATIONS), f"The config {path}")
     return dict(values)
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any, Literal, NoReturn, get_args, get_origin
+from typing import Any, NoReturn
 
+from pas_spark.base.converters import OneOf
 from pas_spark.base.errors import PasError, did_you_mean
 from pas_spark.base.version import __version__
 from pas_spark.cli.config import read_config
-from pas_spark.settings import Settings, group_of, names_for, validate
+from pas_spark.settings import DECLARATIONS, Settings, names_for, validate
 
 COMMANDS = {
     "estimate": "Estimate each problem's mean, with an interval.",
@@ -28,24 +29,18 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def choices(annotation: Any) -> tuple[str, ...]:
-    if get_origin(annotation) is Literal:
-        return get_args(annotation)
-    return tuple(choice for part in get_args(annotation) for choice in choices(part))
-
-
 def _add_flag(group: Any, name: str) -> None:
-    field = Settings.model_fields[name]
-    default = f" (default: {field.default})" if field.default not in (None, [], {}, False) else ""
-    options: dict[str, Any] = {"help": f"{field.description}{default}", "default": argparse.SUPPRESS}
-    if field.annotation is bool:
+    declared = DECLARATIONS[name]
+    default = f" (default: {declared.default})" if declared.default not in (None, [], {}, False) else ""
+    options: dict[str, Any] = {"help": f"{declared.description}{default}", "default": argparse.SUPPRESS}
+    if isinstance(declared.default, bool):
         options["action"] = argparse.BooleanOptionalAction
     elif name == "bounds":
         options |= {"nargs": 2, "metavar": ("LOW", "HIGH")}
-    elif isinstance(field.default, list | dict):
+    elif isinstance(declared.default, list | dict):
         options |= {"nargs": "+", "action": "extend"}
-    elif allowed := choices(field.annotation):
-        options["metavar"] = "|".join(allowed)
+    elif isinstance(declared.convert, OneOf):
+        options["metavar"] = "|".join(declared.convert.choices)
     group.add_argument(flag(name), **options)
 
 
@@ -64,9 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
         own.add_argument("--config", help="A YAML file with these settings as keys. A flag beats it.")
         groups: dict[str, Any] = {}
         for name in names_for(command):
-            if group_of(name) not in groups:
-                groups[group_of(name)] = own.add_argument_group(group_of(name))
-            _add_flag(groups[group_of(name)], name)
+            if DECLARATIONS[name].group not in groups:
+                groups[DECLARATIONS[name].group] = own.add_argument_group(DECLARATIONS[name].group)
+            _add_flag(groups[DECLARATIONS[name].group], name)
     demo = commands.add_parser(
         "demo", help="Score a million synthetic rows, and compare the estimators with the truth."
     )

@@ -1,0 +1,109 @@
+"""Giving a setting its type, whether it came as a Python value or as text. Each raises ValueError with the reason."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pas_spark.base.errors import did_you_mean
+
+Converter = Callable[[Any], Any]
+
+_TRUE, _FALSE = ("true", "yes", "on", "1", "t", "y"), ("false", "no", "off", "0", "f", "n")
+
+
+def as_given(value: Any) -> Any:
+    return value
+
+
+def text(value: Any) -> str:
+    if isinstance(value, str | bytes | os.PathLike):
+        return str(os.fsdecode(value))
+    if isinstance(value, numbers.Real):
+        return str(value).removesuffix(".0")
+    if hasattr(type(value), "isoformat"):
+        return str(value)
+    hint = ", such as a column's name" if type(value).__name__ in ("Column", "Series") else ""
+    raise ValueError(f"it should be text{hint}, not a {type(value).__name__}")
+
+
+def switch(value: Any) -> bool:
+    word = str(value).strip().lower().removesuffix(".0")
+    if word not in _TRUE + _FALSE:
+        raise ValueError("it should be true or false")
+    return word in _TRUE
+
+
+@dataclass(frozen=True)
+class Number:
+    above: float = -math.inf
+    below: float = math.inf
+
+    def __call__(self, value: Any) -> float:
+        number = any_float(value)
+        if not self.above < number < self.below:
+            limits = (("above", self.above), ("below", self.below))
+            wanted = " and ".join(f"{side} {limit:g}" for side, limit in limits if math.isfinite(limit))
+            raise ValueError(f"it should be {wanted or 'finite'}")
+        return number
+
+
+def any_float(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("it should be a number") from None
+
+
+@dataclass(frozen=True)
+class Whole:
+    least: int
+    most: float = math.inf
+
+    def __call__(self, value: Any) -> int:
+        if not any_float(value).is_integer():
+            raise ValueError("it should be a whole number")
+        number = int(any_float(value) if isinstance(value, str) and not value.strip().isdigit() else value)
+        if not self.least <= number <= self.most:
+            raise ValueError(
+                f"it should be at least {self.least}" + f" and at most {self.most}" * (self.most < math.inf)
+            )
+        return number
+
+
+class OneOf:
+    def __init__(self, *choices: str) -> None:
+        self.choices = choices
+
+    def __call__(self, value: Any) -> str:
+        if not isinstance(value, str) or value not in self.choices:
+            *others, last = map(repr, self.choices)
+            raise ValueError(f"it should be {', '.join(others)} or {last}.{did_you_mean(str(value), self.choices)}")
+        return str(value)
+
+
+@dataclass(frozen=True)
+class ListOf:
+    """One value stands for a list of one."""
+
+    item: Converter
+
+    def __call__(self, value: Any) -> list[Any]:
+        single = isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable)
+        # A Spark Column says that it is iterable, and then raises.
+        return [self.item(item) for item in ([value] if single or type(value).__name__ == "Column" else value)]
+
+
+def inputs(value: Any) -> list[Any]:
+    """Tables are iterable too, so only a list or a tuple is several inputs."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def numbers_by_name(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise ValueError("it should map each name to a number")
+    return {text(name): Number()(number) for name, number in value.items()}
