@@ -19,6 +19,7 @@ from pas_spark.commands import scans
 from pas_spark.commands.delivery import checked_outputs, deliver
 from pas_spark.commands.job import Job
 from pas_spark.commands.question import build_question, chosen_methods
+from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import check_distinct, require_columns
 from pas_spark.engines.pass_checks import check_join, check_pass
 from pas_spark.engines.row_spec import RowSpec
@@ -34,6 +35,7 @@ from pas_spark.tables import keys
 from pas_spark.tables.source import Batches
 
 MOST_ROWS = 10_000_000
+_FRACTION_SLACK = 0.2
 
 
 def _labeled_rows(
@@ -94,6 +96,16 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
 
 
+def _fraction_warnings(rows: LabeledRows, fractions: list[float]) -> list[str]:
+    reached = {fraction: rows.labels_shown(fraction).sum() / len(rows.label) for fraction in fractions}
+    return [
+        f"The fraction {100 * asked:g}% came out as {100 * shown:.3g}%, because each problem keeps a whole number of "
+        "labels, at least one, and hides at least one."
+        for asked, shown in reached.items()
+        if abs(shown - asked) > _FRACTION_SLACK * asked
+    ]
+
+
 def run(job: Job) -> Backtest:
     destination = checked_outputs(job, Backtest.kind)
     outcome = _backtest(job)
@@ -110,7 +122,14 @@ def _backtest(job: Job) -> Backtest:
     summary, rows = job.until_settled(lambda: _read(job))
     names = chosen_methods(settings, len(summary.schema.predictions), default=("all",))
     question, warnings = build_question(summary, job, np.ones(len(summary), dtype=bool))
-    warnings = [*summary.warnings, *warnings, *keys.lookalike_warnings(summary.keys)]
+    warnings = [
+        *summary.warnings,
+        *warnings,
+        *keys.lookalike_warnings(summary.keys),
+        *label_slips(summary),
+        *setting_slips(settings),
+        *_fraction_warnings(rows, settings.fraction),
+    ]
     for warning in warnings:
         log.warning("%s", warning)
     records = []

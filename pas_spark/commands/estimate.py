@@ -13,9 +13,10 @@ from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
 from pas_spark.commands.delivery import checked_outputs, deliver
-from pas_spark.commands.estimate_warnings import setting_warnings, shift_warnings, total_row_warnings
+from pas_spark.commands.estimate_warnings import outside_interval_warnings, setting_warnings, shift_warnings
 from pas_spark.commands.job import Job
 from pas_spark.commands.question import build_question, check_question, chosen_methods
+from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.results.result import Result
@@ -57,7 +58,8 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *warnings,
         *keys.lookalike_warnings(summary.keys),
         *shift_warnings(shift, summary.keys.filter(filled)),
-        *total_row_warnings(summary),
+        *label_slips(summary),
+        *setting_slips(settings),
         *setting_warnings(summary, settings, names, key_names),
     ]
     shared = {
@@ -75,6 +77,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         if name == "classical" and baseline is not None:
             fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
         lead = lead or fit
+        warnings += outside_interval_warnings(name, fit)
         own = {
             "estimate": fit.estimate,
             "ci_lower": fit.lower,

@@ -8,6 +8,7 @@ import pyarrow as pa
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 from pas_spark.stats.diagnostics import Shift
+from pas_spark.stats.fit import Fit
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
 
@@ -28,16 +29,14 @@ def shift_warnings(shift: Shift, key_table: pa.Table) -> list[str]:
     ]
 
 
-def total_row_warnings(summary: Summary) -> list[str]:
-    problems = summary.problems
-    sums = problems.n_labeled * summary.sample.label_mean
-    is_total = (
-        (problems.n_labeled == 1) & (problems.n_unlabeled == 0) & np.isclose(2 * sums, sums.sum(), rtol=1e-6, atol=0)
-    )
-    if problems.n_labeled.sum() < 5 or is_total.sum() != 1 or np.count_nonzero(sums) < 3:
+def outside_interval_warnings(method: str, fit: Fit) -> list[str]:
+    slack = 1e-9 * (fit.upper - fit.lower)
+    if not (count := int(((fit.estimate < fit.lower - slack) | (fit.estimate > fit.upper + slack)).sum())):
         return []
-    problem = keys.describe_key(summary.keys, int(is_total.argmax()))
-    return [f"The one label of {problem} is the sum of all the others. If that row is a total, remove it."]
+    return [
+        f"{count:,} estimates of {method} lie outside the labels' range, and so outside their intervals, which are "
+        f"kept inside it. The paper's estimates are not clipped; those of {methods.DEFAULT} are."
+    ]
 
 
 def setting_warnings(summary: Summary, settings: Settings, names: list[str], key_names: list[str]) -> list[str]:

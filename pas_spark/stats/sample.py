@@ -94,11 +94,16 @@ class Sample:
         return CoMoments(self.prediction_names, size, self.prediction_mean - share[:, None] * self.gap, scatter)
 
     @cached_property
-    def binary(self) -> bool:
-        """Whether every label is 0 or 1: on [0, 1], only then is the mean of y(1 − y) zero."""
-        n = self.labeled_size
-        if not n.any() or self.label_min.min() < 0 or self.label_max.max() > 1:
+    def two_valued(self) -> bool:
+        """Whether every label is the lowest or the highest: only then is the mean of (y − low)(high − y) zero."""
+        n, low, high = self.labeled_size, self.label_min.min(initial=np.inf), self.label_max.max(initial=-np.inf)
+        if not n.any():
             return False
-        interior = self.label_mean * (1 - self.label_mean) - ratio(self.labeled.scatter_of(LABEL, LABEL), n)
+        interior = (self.label_mean - low) * (high - self.label_mean) - ratio(self.labeled.scatter_of(LABEL, LABEL), n)
         ends = np.concatenate([self.label_min[n > 0], self.label_max[n > 0]])
-        return bool(np.all(interior < 1e-11) and np.all((ends == 0) | (ends == 1)))
+        return bool(np.all(interior[n > 0] <= 1e-11 * (high - low) ** 2) and np.all((ends == low) | (ends == high)))
+
+    @property
+    def binary(self) -> bool:
+        """Whether every label is 0 or 1."""
+        return self.two_valued and {self.label_min.min(), self.label_max.max()} <= {0, 1}

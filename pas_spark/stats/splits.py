@@ -19,11 +19,15 @@ class LabeledRows:
     label: Array
     predictions: Sequence[Array]
 
+    def labels_shown(self, fraction: float) -> Array:
+        rows = np.bincount(self.group)
+        return np.clip(np.floor(fraction * rows + 1e-9), 1, rows - 1)
+
     def split(self, fraction: float, estimand: str, rng: np.random.Generator) -> tuple[Sample, Array]:
         """A data set with ⌊fraction × rows⌋ labels in each problem, at least one, and the means to be estimated."""
         group, rows = self.group, np.bincount(self.group)
         start = (np.cumsum(rows) - rows)[group]
-        shown = np.arange(len(group)) - start < np.clip(np.floor(fraction * rows + 1e-9), 1, rows - 1)[group]
+        shown = np.arange(len(group)) - start < self.labels_shown(fraction)[group]
         if estimand == "process":
             # Drawing with replacement makes the table itself the process, so its mean is the truth.
             chosen = start + rng.integers(rows[group])

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pas_spark.stats.moments import Problems
 
 from pas_spark import synthetic
 from pas_spark.stats.fit import Question
 from pas_spark.stats.paper import estimators as paper
 from pas_spark.stats.paper.cure import Cure
+from pas_spark.stats.sample import Sample
 
 
 @pytest.mark.parametrize("omega", [0.0, 0.002, 0.05])
@@ -15,7 +15,7 @@ def test_cure_is_unbiased(omega):
     # With few unlabelled rows the covariance term is large, so leaving it out would fail.
     sample = synthetic.draw(np.random.default_rng(1), 100_000, labeled=4, unlabeled=4)
     known = synthetic.moments_of_square(sample.eta)
-    problems = Problems.of_rows(sample.problem, sample.label, [sample.x**2], 100_000)
+    problems = Sample.of_rows(sample.problem, sample.label, [sample.x**2], 100_000)
     cure = paper.pas(problems, Question(known=known)).risk_at
     w = omega / (omega + cure.variance)
     loss = (
