@@ -17,7 +17,6 @@ from pas_spark.base.converters import (
     Whole,
     any_float,
     as_given,
-    inputs,
     numbers_by_name,
     switch,
     text,
@@ -26,6 +25,7 @@ from pas_spark.base.errors import PasError, did_you_mean, listed, redact
 from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
+from pas_spark.tables.streams import reopenable
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class Declaration:
 def _setting(group: str, convert: Converter, default: Any, description: str) -> Any:
     declaration = Declaration(group, convert, default, description)
     return field(default_factory=lambda: copy(default), metadata={"declaration": declaration})
+
+
+def _inputs(value: Any) -> list[Any]:
+    """Tables are iterable too, so only a list or a tuple is several inputs."""
+    return [reopenable(data) for data in (value if isinstance(value, list | tuple) else [value])]
 
 
 def _methods(value: Any) -> list[str]:
@@ -88,7 +93,7 @@ def _fractions(value: Any) -> list[float]:
 @dataclass(frozen=True)
 class Settings:
     input: list[Any] = _setting(
-        "input", inputs, [], "Rows or saved summaries: a file, folder, pattern or table:name. Repeats."
+        "input", _inputs, [], "Rows or saved summaries: a file, folder, pattern or table:name. Repeats."
     )
     input_format: str | None = _setting(
         "input",
@@ -123,8 +128,8 @@ class Settings:
     missing_labels: list[str] = _setting(
         "columns", ListOf(text), [], "A label value that means no label, such as -1. Repeats."
     )
-    unlabeled: list[Any] = _setting("columns", inputs, [], "A second table, of unlabelled rows. Repeats.")
-    labels: list[Any] = _setting("columns", inputs, [], "A sheet of gold labels, joined to the input by id. Repeats.")
+    unlabeled: list[Any] = _setting("columns", _inputs, [], "A second table, of unlabelled rows. Repeats.")
+    labels: list[Any] = _setting("columns", _inputs, [], "A sheet of gold labels, joined to the input by id. Repeats.")
     id: str | None = _setting("columns", text, None, "The column that identifies an item.")
     max_problems: int = _setting("columns", Whole(1), 5000000, "Refuse more problems than this.")
 
@@ -187,7 +192,7 @@ class Settings:
         "Where the paper's shrinkage methods get their variances.",
     )
     known_moments: Any = _setting(
-        "estimation", as_given, None, "A table of the keys with sigma2, tau2 and gamma, for moments known."
+        "estimation", reopenable, None, "A table of the keys with sigma2, tau2 and gamma, for moments known."
     )
 
     since: str | None = _setting(

@@ -98,11 +98,6 @@ class ListOf:
         return [self.item(item) for item in ([value] if single or type(value).__name__ == "Column" else value)]
 
 
-def inputs(value: Any) -> list[Any]:
-    """Tables are iterable too, so only a list or a tuple is several inputs."""
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def numbers_by_name(value: Any) -> dict[str, float]:
     if not isinstance(value, Mapping):
         raise ValueError("it should map each name to a number")
