@@ -22,7 +22,9 @@ class TaskResources:
     log_progress: Callable[[str], object] = log.info
 
 
-def choose_device(requested: str, visible: int, resources: TaskResources) -> str:
+def choose_device(
+    requested: str, visible: int, resources: TaskResources, warn: Callable[[str], object] = log.warning
+) -> str:
     """Spark masks no cards, so a bare "cuda" would put every task on card 0. Other platforms renumber from 0."""
     if requested == "cpu":
         return "cpu"
@@ -33,8 +35,8 @@ def choose_device(requested: str, visible: int, resources: TaskResources) -> str
                 "Use GPU executors and a CUDA build of torch, or --device auto."
             )
         if resources.gpus:
-            log.warning(
-                "Spark gave this task GPU %s, but torch sees no GPU, so it scores on the CPU.", resources.gpus[0]
+            warn(
+                "Spark gave a task a GPU, but torch sees none, so it scored on the CPU. Install a CUDA build of torch."
             )
         return "cpu"
     if visible == 1:
@@ -42,9 +44,10 @@ def choose_device(requested: str, visible: int, resources: TaskResources) -> str
     if not resources.gpus:
         return f"cuda:{resources.partition % visible}"
     address = resources.gpus[0]
+    # torch numbers the cards of a mask from 0, so the mask comes first: under 1,2 the address 1 is card 0.
+    mask = [card.strip() for card in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")][:visible]
+    if address in mask:
+        return f"cuda:{mask.index(address)}"
     if address.isdigit() and int(address) < visible:
         return f"cuda:{address}"
-    masked = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
-    if address in masked:
-        return f"cuda:{masked.index(address)}"
     raise PasError(f"Spark gave this task GPU {address}, but torch sees {visible} cards. Check the discovery script.")

@@ -1,14 +1,30 @@
-"""Checking and tuning the graph of an exported model."""
+"""An exported program as a module: its inputs, its limits, and checks and tuning of its graph."""
 
 from typing import Any
 
 import torch
 
 from pas_spark.base.errors import PasError
+from pas_spark.scoring.loaded import Loaded, Slot
 
 _aten = torch.ops.aten
 # Their output is always new memory, never a view of an input or a weight.
 _FRESH = {_aten.linear.default, _aten.addmm.default, _aten.conv1d.default, _aten.conv2d.default}
+
+
+def from_program(program: Any, name: str) -> Loaded:
+    for part in program.graph_module.modules():
+        if isinstance(part, torch.fx.GraphModule):
+            check_eval_mode(part.graph, name)
+    examples = [node.meta["val"] for node in program.graph.nodes if node.name in program.graph_signature.user_inputs]
+    slots = tuple(Slot(v.dtype, tuple(size if isinstance(size, int) else None for size in v.shape)) for v in examples)
+    module = activate_in_place(program.module())
+    if (fixed := slots[0].shape[0]) is not None:
+        slow = f"The model has a fixed batch of {fixed} rows, which may be slow. Export it with dynamic_shapes."
+        return Loaded(module, slots=slots, most_rows=fixed, warnings=(slow,))
+    limits = program.range_constraints.get(examples[0].shape[0].node.expr)
+    most_rows = int(limits.upper) if limits is not None and limits.upper < 1 << 40 else None
+    return Loaded(module, slots=slots, most_rows=most_rows)
 
 
 def check_eval_mode(graph: Any, name: str) -> None:

@@ -13,12 +13,20 @@ from pas_spark.base.task_report import (
 from pas_spark.scoring.spec import ModelOptions
 
 _FEWEST_ROWS_TO_JUDGE = 8
+_MULTI_LABEL = "multi_label_classification"
+# The fingerprint cannot tell the two apart, as it has to stay that of the release.
+_SOFTMAX_IN_OLD_SUMMARIES = (
+    "The model is multi-label, so each class's probability is the sigmoid of its score. The first release took a "
+    "softmax. If it saved summaries with this model, summarise those rows again before adding new ones to them."
+)
 
 
-def to_predictions(outputs: Array, options: ModelOptions, class_names: list[str], report: TaskReport) -> Array:
+def to_predictions(
+    outputs: Array, options: ModelOptions, class_names: list[str], problem_type: str | None, report: TaskReport
+) -> Array:
     """(rows, width) to (rows, k). A row with a NaN output stays NaN."""
     mode, width = options.output_mode, outputs.shape[1]
-    if mode is None and len(class_names) > 1:
+    if mode is None and len(class_names) > 1 and problem_type != "regression":
         raise PasError(
             f"The model has the classes {listed(class_names)}. Say how they become a number: "
             "--output-mode expected, top, probability, sigmoid or raw."
@@ -26,21 +34,46 @@ def to_predictions(outputs: Array, options: ModelOptions, class_names: list[str]
     if mode in (None, "raw"):
         return outputs
     if mode == "sigmoid":
-        return 0.5 + 0.5 * np.tanh(outputs / 2)
-    if width < 2:
+        return _sigmoid(outputs)
+    if width < 2 and (problem_type != _MULTI_LABEL or mode == "top"):
         raise PasError(f"output_mode {mode} needs a score for each class, but the model gives one. Use sigmoid or raw.")
-    chances = _softmax(outputs) if options.softmax else outputs
-    already = np.all(outputs >= 0, axis=1) & (np.abs(np.nan_to_num(outputs, posinf=0, neginf=0).sum(axis=1) - 1) < 0.02)
-    if options.softmax and mode != "top" and len(outputs) >= _FEWEST_ROWS_TO_JUDGE and already.all():
+    if mode == "top":
+        values = _class_values(options.class_values, class_names, width)
+        undefined = np.isnan(_softmax(outputs) if options.softmax else outputs).any(axis=1)
+        return np.where(undefined, np.nan, values[outputs.argmax(axis=1)])[:, None]
+    chances = _probabilities(outputs, problem_type, report) if options.softmax else outputs
+    if mode == "expected":
+        return chances @ _class_values(options.class_values, class_names, width)[:, None]
+    chosen = _class_indices(options.classes or (), class_names, width)
+    if len(chosen) > 1 and problem_type == _MULTI_LABEL and options.softmax:
+        raise PasError(
+            "The model is multi-label: several classes can hold at once, so their probabilities cannot be added. "
+            "Give one class. For how many of them to expect, use --output-mode expected with --class-values 0 or 1 "
+            "for each class."
+        )
+    return chances[:, chosen].sum(axis=1, keepdims=True)
+
+
+def _probabilities(logits: Array, problem_type: str | None, report: TaskReport) -> Array:
+    if problem_type == "regression":
+        raise PasError(
+            "The model is a regressor, so its outputs are not class scores. Use --output-mode raw, or for a weighted "
+            "sum of them, --output-mode expected with --no-softmax and --class-values."
+        )
+    if problem_type == _MULTI_LABEL:
+        if logits.shape[1] > 1:
+            report.add(WarningRaised(_SOFTMAX_IN_OLD_SUMMARIES))
+        return _sigmoid(logits)
+    totals = np.nan_to_num(logits, posinf=0, neginf=0).sum(axis=1)
+    if len(logits) >= _FEWEST_ROWS_TO_JUDGE and (logits >= 0).all() and (np.abs(totals - 1) < 0.02).all():
         report.add(
             WarningRaised("The model's outputs look like probabilities already. If they are, pass --no-softmax.")
         )
-    if mode == "probability":
-        return chances[:, _class_indices(options.classes or (), class_names, width)].sum(axis=1, keepdims=True)
-    values = _class_values(options.class_values, class_names, width)
-    if mode == "expected":
-        return chances @ values[:, None]
-    return np.where(np.isnan(chances).any(axis=1), np.nan, values[outputs.argmax(axis=1)])[:, None]
+    return _softmax(logits)
+
+
+def _sigmoid(logits: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(logits / 2)
 
 
 def _softmax(logits: Array) -> Array:

@@ -13,10 +13,12 @@ import torch
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
 from pas_spark.scoring.chunk import Chunk, Feed
-from pas_spark.scoring.loading import Loaded
+from pas_spark.scoring.loaded import Loaded
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.tables import values
 from pas_spark.tables.source import tag
+
+TEXT_CURE = "give a Hugging Face folder that holds the tokenizer, or pas_spark.Model(module, preprocess)"
 
 
 def is_array(kind: pa.DataType) -> bool:
@@ -75,7 +77,9 @@ def _block(chunk: Chunk, position: int, array: pa.Array, shape: tuple[int, ...] 
         block[rows] = kept
     if block.dtype.kind == "f" and not np.isfinite(block).all():
         bad = ~np.isfinite(block).reshape(total, -1).all(axis=1)
-        chunk.reject(f"feature {name!r} is not all finite numbers", bad, chunk.batch.column(position))
+        is_prose = bad.all() and (pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
+        hint = f"(to score text, {TEXT_CURE})" if is_prose else ""
+        chunk.reject(f"feature {name!r} is not all finite numbers", bad, chunk.batch.column(position), hint)
         block = np.nan_to_num(block, posinf=0, neginf=0)
     return block
 
@@ -111,5 +115,4 @@ def _expected_type(loaded: Loaded, block: Array) -> torch.dtype:
     names = {getattr(part, "original_name", type(part).__name__) for part in loaded.module.modules()}
     if block.dtype.kind in "iu" and names & {"Embedding", "EmbeddingBag"}:
         return torch.int64
-    tensors = [*loaded.module.parameters(), *loaded.module.buffers()]
-    return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), torch.float32)
+    return next(iter(loaded.float_types), torch.float32)

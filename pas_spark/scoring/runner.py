@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -10,12 +11,11 @@ import numpy as np
 import torch
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import PasError, first_line
-from pas_spark.base.logs import log
-from pas_spark.scoring.loading import Loaded
+from pas_spark.base.errors import PasError, first_line, listed
+from pas_spark.scoring.loaded import Loaded
+from pas_spark.scoring.placement import HALF_TYPES, widen
 
 Inputs = Any  # a tensor, or a tuple or mapping of tensors, with the rows first
-_HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 class ModelFailed(PasError):
@@ -31,11 +31,17 @@ def each(inputs: Inputs, change: Callable[[torch.Tensor], torch.Tensor]) -> Inpu
 
 
 class Runner:
-    def __init__(self, loaded: Loaded, device: str, precision: str) -> None:
+    def __init__(self, loaded: Loaded, device: str, precision: str, warn: Callable[[str], object]) -> None:
+        self._warn = warn
         self.loaded, self.device, self.on_gpu = loaded, device, device.startswith("cuda")
-        self._half_type = _HALF_TYPES.get(precision)
+        self._half_type = HALF_TYPES.get(precision)
         self._most_rows = loaded.most_rows
         self._fixed_rows = loaded.slots[0].shape[0] if loaded.slots else None
+
+    @property
+    def rounds_coarsely(self) -> bool:
+        """A card may multiply fp32 numbers with the ten bits of fp16."""
+        return bool(self.on_gpu or self._half_type or set(self.loaded.float_types) & set(HALF_TYPES.values()))
 
     def stage(self, inputs: Inputs) -> Inputs:
         """Page-locked memory lets the copy to the card run while the model does."""
@@ -57,7 +63,9 @@ class Runner:
                 )
             else:
                 self._most_rows = size // 2
-                log.warning("Out of memory on %s with %d rows; going on with %d.", self.device, size, size // 2)
+                self._warn(
+                    "The model ran out of memory, and went on with smaller batches. A lower --batch-size avoids it."
+                )
                 torch.cuda.empty_cache()
         return outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
 
@@ -82,12 +90,21 @@ class Runner:
             each(inputs, lambda tensor: shapes.append(f"{tensor.dtype} {list(tensor.shape)}") or tensor)  # type: ignore[func-returns-value]
             cause = first_line(Exception(str(error).rpartition("RuntimeError: ")[2]))
             raise ModelFailed(
-                f"The model failed on input {', '.join(shapes)} ({type(error).__name__}: {cause}). Check --features."
+                f"The model failed on input {', '.join(shapes)} ({type(error).__name__}: {cause}). {self._cure(cause)}"
             ) from error
+
+    def _cure(self, cause: str) -> str:
+        if self.device != "cpu" and "device" in cause:
+            return f"Part of it cannot move to {self.device}. Export it on that kind of device, or pass --device cpu."
+        if (self._half_type or self.loaded.widened) and re.search("dtype|type|Half|BFloat16", cause):
+            return "It may not run in another precision than its own. Try --precision auto."
+        return "Check --features."
 
     def _forward(self, inputs: Inputs, rows: int, padded: int) -> Array:
         if padded > rows:
             inputs = each(inputs, lambda tensor: tensor[torch.arange(padded).clamp(max=rows - 1)])
+        if self.loaded.widened:
+            inputs = each(inputs, widen)
         if self.on_gpu:
             inputs = each(inputs, lambda tensor: tensor.to(self.device, non_blocking=True))
         halved = torch.autocast(self.device.partition(":")[0], self._half_type) if self._half_type else nullcontext()
@@ -106,6 +123,11 @@ class Runner:
 
 def _main_tensor(output: Any) -> torch.Tensor:
     if isinstance(output, Mapping):
+        if "logits" not in output and len(output) != 1:
+            raise PasError(
+                f"The model gave a dict with the keys {listed(output)}. Wrap it so that it gives only the tensor to "
+                "use, or name that one logits."
+            )
         output = [output["logits"]] if "logits" in output else list(output.values())
     if isinstance(output, tuple | list) and len(output) == 1:
         output = output[0]

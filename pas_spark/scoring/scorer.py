@@ -17,14 +17,16 @@ from pas_spark.base.task_report import (
     ShapesRefused,
     ShapesScored,
     TaskReport,
+    WarningRaised,
 )
-from pas_spark.scoring import text_features
+from pas_spark.scoring import repeatability, text_features
 from pas_spark.scoring.chunk import Chunk, Feed
 from pas_spark.scoring.devices import TaskResources, choose_device
+from pas_spark.scoring.files import FileReader
 from pas_spark.scoring.heads import to_predictions
 from pas_spark.scoring.image_features import feed_images
 from pas_spark.scoring.loading import load
-from pas_spark.scoring.numeric_features import feed_numbers
+from pas_spark.scoring.numeric_features import TEXT_CURE, feed_numbers
 from pas_spark.scoring.prefetch import prefetched
 from pas_spark.scoring.runner import ModelFailed, Runner
 from pas_spark.scoring.spec import ModelOptions, ModelSource
@@ -36,6 +38,8 @@ from pas_spark.tables.values import LARGEST
 MOST_OUTPUTS = 32
 # Rows in a model batch on a CPU and on a GPU, and in a chunk. A chunk is also the window for sorting by length.
 _SIZES = {"numbers": (2048, 16_384, 65_536), "raw": (256, 1024, 4096), "text": (64, 512, 4096), "image": (8, 64, 256)}
+# Rows scored twice in each worker. Models of text and images cost more, and have more units for dropout to show in.
+_SAMPLE_ROWS = {"numbers": 32, "raw": 8, "text": 8, "image": 4}
 _TOO_FEW_TO_BLAME_THE_MODEL = 100
 
 
@@ -50,17 +54,27 @@ class Scorer:
         report: TaskReport,
     ) -> None:
         self._options, self._features, self._report = options, features, report
-        device = choose_device(options.device, torch.cuda.device_count() if torch.cuda.is_available() else 0, resources)
+        cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        device = choose_device(options.device, cards, resources, self._warn)
         if device != "cpu":
             torch.cuda.set_device(device)
-        self._loaded = load(source, device, resources)
-        self._runner = Runner(self._loaded, device, options.precision)
+        self._loaded = load(source, device, resources, options.precision)
+        self._runner = Runner(self._loaded, device, options.precision, self._warn)
+        self._reader = FileReader()
         self._kind = self._feature_kind([key_type(kind) for kind in types])
         on_cpu, on_gpu, chunk_rows = _SIZES[self._kind]
         self._batch_size = options.batch_size or (on_gpu if self._runner.on_gpu else on_cpu)
         self._chunk_rows = -(-chunk_rows // self._batch_size) * self._batch_size
         report.add(ModelLoaded(self._loaded.fingerprint))
         report.add(DeviceUsed(device, resources.gpus))
+        for warning in self._loaded.warnings:
+            self._warn(warning)
+        self._use = (self._kind, *features.values())
+        if self._loaded.repeatable.get(self._use) is False:
+            self._warn(repeatability.NOT_REPEATABLE)
+
+    def _warn(self, text: str) -> None:
+        self._report.add(WarningRaised(text))
 
     def _feature_kind(self, types: list[pa.DataType]) -> str:
         loaded, kind = self._loaded, self._options.feature_kind
@@ -69,6 +83,9 @@ class Scorer:
             kind = "image"
         if kind == "auto":
             kind = "text" if loaded.tokenizer or (loaded.preprocess and all_text) else "numbers"
+        takes_tokens = getattr(loaded.module, "main_input_name", None) == "input_ids"
+        if takes_tokens and all_text and not (loaded.tokenizer or loaded.preprocess):
+            raise PasError(f"The model takes tokens, but comes with no tokenizer. To score text, {TEXT_CURE}.")
         if kind in ("text", "raw") and not (loaded.preprocess or (loaded.tokenizer and kind == "text")):
             raise PasError(f"feature_kind {kind} needs a factory that returns pas_spark.Model(module, preprocess).")
         if (kind == "text" and not all_text) or (kind == "image" and not (all_text or types == [pa.binary()])):
@@ -81,7 +98,7 @@ class Scorer:
         scored: list[tuple[Array, Array]] = []
         for chunk, rows, inputs in prefetched(steps) if self._runner.on_gpu else steps:
             if rows is None:
-                yield chunk.batch, self._finish(chunk, scored)
+                yield chunk.batch, self._finish(chunk, scored, sample=inputs)
                 scored = []
                 continue
             try:
@@ -93,26 +110,51 @@ class Scorer:
                 self._report.add(ShapesRefused(tuple(chunk.shapes), str(error)))
 
     def _steps(self, batches: Batches) -> Iterator[tuple[Chunk, Array | None, Any]]:
+        """Each model batch of a chunk, then a step with no rows, which may hold a sample to score again."""
+        checked = self._use in self._loaded.repeatable
         for batch in rechunk(batches, self._chunk_rows):
             chunk = Chunk(batch, self._features, self._report)
+            fed, sample = [], None
             try:
                 for rows, inputs in self._feed(chunk):
+                    fed.append(rows)
                     yield chunk, rows, self._runner.stage(inputs)
+                if fed and not checked:
+                    sample = self._sample(chunk, np.concatenate(fed))
+                    checked = sum(map(len, fed)) >= repeatability.ROWS_FOR_A_VERDICT
             except (PasError, OSError, MemoryError):
                 raise
             except Exception as error:
+                cause = f"{type(error).__name__}: {first_line(error)}"
                 raise PasError(
-                    f"Preparing the features as {self._kind} failed ({type(error).__name__}: {first_line(error)}). "
-                    "Check --features and --feature-kind."
+                    f"Preparing the features as {self._kind} failed ({cause}). Check --features and --feature-kind."
                 ) from error
-            yield chunk, None, None
+            yield chunk, None, sample
+
+    def _sample(self, chunk: Chunk, fed: Array) -> repeatability.Sample:
+        rows = repeatability.choose_rows(fed, _SAMPLE_ROWS[self._kind])
+        again = Chunk(repeatability.take_rows(chunk.batch, rows), self._features, TaskReport())
+        return repeatability.Sample(rows, list(self._feed(again)))
+
+    def _check_repeatable(self, rows: Array, outputs: Array, sample: repeatability.Sample) -> None:
+        try:
+            again = [(sample.rows[some], self._runner(inputs, len(some))) for some, inputs in sample.batches]
+        except PasError:
+            return  # a model that takes only some sizes of batch has still scored the real ones
+        coarse = self._runner.rounds_coarsely
+        tolerance = repeatability.LOW_PRECISION_TOLERANCE if coarse else repeatability.FULL_PRECISION_TOLERANCE
+        repeatable = repeatability.agree(rows, outputs, again, tolerance)
+        if not repeatable:
+            self._warn(repeatability.NOT_REPEATABLE)
+        if len(rows) >= repeatability.ROWS_FOR_A_VERDICT:
+            self._loaded.repeatable[self._use] = repeatable
 
     def _feed(self, chunk: Chunk) -> Feed:
         arguments = (chunk, self._loaded, self._options, self._batch_size)
         if self._kind == "numbers":
             yield from feed_numbers(*arguments)
         elif self._kind == "image":
-            yield from feed_images(*arguments)
+            yield from feed_images(*arguments, self._reader)
         elif self._kind == "text":
             yield from text_features.feed_texts(
                 *arguments, text_features.GPU_TOKENS if self._runner.on_gpu else text_features.CPU_TOKENS
@@ -124,7 +166,7 @@ class Scorer:
                 rows = valid[start : start + self._batch_size]
                 yield rows, self._loaded.preprocess(*(array.take(rows) for array in arrays))
 
-    def _finish(self, chunk: Chunk, scored: list[tuple[Array, Array]]) -> Array:
+    def _finish(self, chunk: Chunk, scored: list[tuple[Array, Array]], sample: repeatability.Sample | None) -> Array:
         expected = self._options.output_count or 1
         predictions = np.full((chunk.batch.num_rows, expected), np.nan)
         if not scored:
@@ -132,7 +174,9 @@ class Scorer:
         if len(widths := {outputs.shape[1] for _, outputs in scored}) > 1:
             raise PasError(f"The model gives {min(widths)} values a row in one batch and {max(widths)} in another.")
         rows, outputs = (np.concatenate(parts) for parts in zip(*scored, strict=True))
-        values = to_predictions(outputs, self._options, self._loaded.class_names, self._report)
+        values = to_predictions(
+            outputs, self._options, self._loaded.class_names, self._loaded.problem_type, self._report
+        )
         if (found := values.shape[1]) != expected:
             if self._options.output_count or found > MOST_OUTPUTS:
                 raise PasError(
@@ -143,6 +187,8 @@ class Scorer:
                 f"the model gives {found} values a row (--output-count {found} saves this step)",
                 Corrections(output_count=found),
             )
+        if sample:
+            self._check_repeatable(rows, outputs, sample)
         if chunk.shapes:
             self._report.add(ShapesScored(tuple(chunk.shapes)), len(rows))
         predictions[rows] = values

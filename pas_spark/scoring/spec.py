@@ -11,10 +11,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import pyarrow as pa
-
-from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
+from pas_spark.scoring.files import read_file
 from pas_spark.tables import paths
 
 # A file up to this size travels with the tasks, so executors need no copy of their own.
@@ -70,7 +69,7 @@ class ModelOptions:
     image_size: int = 224
     batch_size: int | None = None
     device: str = "auto"
-    precision: str = "fp32"
+    precision: str = "auto"
     shapes: tuple[tuple[int, ...], ...] | None = None  # of each array feature, once the rows have shown it
 
     def meaning(self) -> str:
@@ -103,15 +102,6 @@ def find_model(model: Any, find_shipped: Callable[[str], str | None]) -> ModelSo
         return ModelSource("huggingface", name, uuid.uuid4().hex)
     hub = "" if name.endswith(_MODEL_SUFFIXES) else f" For a model on the Hugging Face hub, write {HUB_PREFIX}{name}."
     raise PasError(f"The model {name} does not exist. Give a .pt2 or TorchScript file, or package.module:factory.{hub}")
-
-
-def read_file(name: str) -> bytes:
-    try:
-        system, path = paths.filesystem(name)
-        with system.open_input_file(path) as stream:
-            return bytes(stream.read())
-    except (OSError, pa.ArrowException, paths.NeedsSpark) as error:
-        raise PasError(f"Cannot read {name}: {first_line(error)}") from error
 
 
 def _from_file(name: str) -> ModelSource:

@@ -1,9 +1,10 @@
-"""Text, in batches of similar length, each padded only to its own longest."""
+"""Text, in batches of similar length, such that each text gets the score that it would get alone."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +14,18 @@ import torch
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
 from pas_spark.scoring.chunk import Chunk, Feed
-from pas_spark.scoring.loading import Loaded
+from pas_spark.scoring.loaded import Loaded
 from pas_spark.scoring.spec import ModelOptions
 
 # Activations of this many tokens stay in a core's cache; a card needs far more to be kept busy.
 CPU_TOKENS, GPU_TOKENS = 1024, 32_768
 _MOST_PADDING = 1.25
+# Padding on the right changes no score in these families, whichever side the tokenizer prefers; a test tries each.
+# Others may count positions from the padding, pool over it or read the last position, so they get none.
+PADDED_FAMILIES = frozenset({
+    "albert", "bert", "camembert", "deberta-v2", "distilbert", "electra", "modernbert", "mpnet", "roberta",
+    "xlm-roberta", "gemma", "gemma2", "gpt2", "llama", "mistral", "qwen2", "qwen3",
+})  # fmt: skip
 
 
 def feed_texts(chunk: Chunk, loaded: Loaded, options: ModelOptions, batch_size: int, most_tokens: int) -> Feed:
@@ -43,30 +50,42 @@ def feed_texts(chunk: Chunk, loaded: Loaded, options: ModelOptions, batch_size: 
     lengths = np.fromiter(map(len, encoded["input_ids"]), dtype=np.intp)
     starts = np.cumsum(lengths) - lengths
     flat = {name: np.fromiter(chain.from_iterable(lists), dtype=np.int64) for name, lists in encoded.items()}
+    no_tokens = np.zeros(chunk.batch.num_rows, dtype=bool)
+    no_tokens[rows[lengths == 0]] = True
+    chunk.reject("the text has no tokens", no_tokens, chunk.arrays()[0])
+
     # A decoder finds each text's end by the padding token. Without one it can take only one text at a time.
     padding = getattr(config, "pad_token_id", None)
+    most_rows = 1 if padding is None else batch_size
+    may_pad = config.model_type in PADDED_FAMILIES and padding is not None and 0 <= padding < config.vocab_size
+    if may_pad:
+        flat.setdefault("attention_mask", np.ones_like(flat["input_ids"]))
     fillers = {"input_ids": padding or 0, "token_type_ids": tokenizer.pad_token_type_id}
-    for some in _by_length(lengths, 1 if padding is None else batch_size, most_tokens):
-        own = lengths[some, None]
-        place = np.arange(own.max()) - (own.max() - own if tokenizer.padding_side == "left" else 0)
-        real = (place >= 0) & (place < own)
-        source = np.where(real, starts[some, None] + place, 0)
-        yield (
-            rows[some],
-            {
-                name: torch.from_numpy(np.where(real, tokens[source], fillers.get(name, 0)))
-                for name, tokens in flat.items()
-            },
-        )
+    for group in _groups(encoded["input_ids"], lengths, config):
+        for batch in _by_length(lengths[group], most_rows, most_tokens, _MOST_PADDING if may_pad else 1):
+            some = group[batch]
+            place = np.arange(lengths[some].max())
+            real = place < lengths[some, None]
+            source = np.where(real, starts[some, None] + place, 0)
+            inputs = {name: np.where(real, tokens[source], fillers.get(name, 0)) for name, tokens in flat.items()}
+            yield rows[some], {name: torch.from_numpy(tokens) for name, tokens in inputs.items()}
 
 
-def _by_length(lengths: Array, most_rows: int, most_tokens: int) -> Iterator[Array]:
+def _groups(token_ids: list[list[int]], lengths: Array, config: Any) -> list[Array]:
+    """The texts that may share a batch. BART and T5 refuse one whose texts hold unequal numbers of end tokens."""
+    if not getattr(config, "is_encoder_decoder", False):
+        return [np.flatnonzero(lengths)]
+    ends = np.array([ids.count(config.eos_token_id) for ids in token_ids])
+    return [np.flatnonzero((ends == count) & (lengths > 0)) for count in np.unique(ends)]
+
+
+def _by_length(lengths: Array, most_rows: int, most_tokens: int, most_padding: float) -> Iterator[Array]:
     """Longest first, so that a shortage of memory shows at once."""
     order = np.argsort(-lengths, kind="stable")
     descending, start = -lengths[order], 0
     while start < len(order):
         longest = max(-descending[start], 1)
-        similar = int(np.searchsorted(descending, -longest / _MOST_PADDING, side="right"))
+        similar = int(np.searchsorted(descending, -longest / most_padding, side="right"))
         stop = min(max(similar, start + 1), start + most_rows, start + max(most_tokens // longest, 1))
         yield order[start:stop]
         start = stop

@@ -8,6 +8,8 @@ import torch
 
 import pas_spark
 
+SCORED_AGAIN = 32  # rows of numbers, in each worker's check that the model is repeatable
+
 
 def line(weights=(2.0, -1.0), bias=0.5):
     module = torch.nn.Linear(len(weights), 1)

@@ -32,6 +32,19 @@ def test_the_device_rule(requested, visible, resources, expected, monkeypatch):
     assert choose_device(requested, visible, resources) == expected
 
 
+@pytest.mark.parametrize(("mask", "expected"), [("1,2", [0, 1]), ("2, 1", [1, 0]), ("0,1,2", [1, 2])])
+def test_addresses_are_looked_up_in_the_mask(mask, expected, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", mask)
+    found = [choose_device("auto", mask.count(",") + 1, TaskResources((address,))) for address in "12"]
+    assert found == [f"cuda:{card}" for card in expected]
+
+
+def test_a_card_that_torch_cannot_see_is_warned_of():
+    warnings = []
+    assert choose_device("auto", 0, TaskResources(("0",)), warnings.append) == "cpu"
+    assert "torch sees none" in warnings[0]
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_asking_for_cuda_without_one_is_an_error(engine):
     with pytest.raises(PasError, match="sees no GPU"):
@@ -51,7 +64,9 @@ def test_a_batch_halves_when_memory_runs_out():
         return pas_spark.Model(forward)
 
     assert predictions(cramped(3), {"x": list(range(13))}, batch_size=8) == list(range(0, 26, 2))
-    assert sizes == [8, 4, 2, 2, 2, 2, 2, 2, 1]
+    assert sizes[:9] == [8, 4, 2, 2, 2, 2, 2, 2, 1] and max(sizes[9:]) == 2
+    (warning,) = pas_spark.score(ROWS, model=cramped(3), features="f").diagnostics["warnings"]
+    assert "ran out of memory" in warning
     with pytest.raises(PasError, match="smallest batch"):
         predictions(cramped(0), {"x": [1, 2]})
 

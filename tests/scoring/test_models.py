@@ -48,7 +48,9 @@ def test_the_model_loads_once_for_each_worker_and_sees_each_row_once(spark, tmp_
     frame = to_frame(spark, pa.table(ROWS[:4])).repartition(6).union(to_frame(spark, pa.table(ROWS[4:])).repartition(3))
     assert_same(with_model(models.Watched(tmp_path), frame), estimates(ROWS), 1e-5)
     loads = models.recorded(tmp_path, "loads")
-    assert sum(models.recorded(tmp_path, "batches")) == len(ROWS) and len(loads) == len(set(loads))
+    again = sum(models.recorded(tmp_path, "batches")) - len(ROWS)
+    assert again % models.SCORED_AGAIN == 0 and len(loads) == len(set(loads))
+    assert again <= models.SCORED_AGAIN * (len(loads) + 4), "four rows are in tasks too small for a verdict"
 
 
 def test_one_row_group_is_shared_among_tasks(spark, tmp_path):
@@ -62,13 +64,19 @@ def test_one_row_group_is_shared_among_tasks(spark, tmp_path):
 def test_model_batches_are_independent_of_arrow_batches(tmp_path):
     table = pa.Table.from_batches(pa.table(ROWS).slice(11).to_batches(7))
     assert_same(with_model(models.Watched(tmp_path), table, batch_size=100), estimates(ROWS[11:]), 1e-5)
-    assert models.recorded(tmp_path, "batches") == [100, 100, 100, 1]
+    assert models.recorded(tmp_path, "batches") == [100, 100, 100, 1, models.SCORED_AGAIN]
 
 
 @pytest.mark.parametrize(("example_rows", "dynamic"), [(1, False), (4, False), (4, True)])
 def test_an_exported_batch_size_and_a_last_batch_of_one_row(tmp_path, example_rows, dynamic):
     path = models.export(models.line(), tmp_path / "m.pt2", torch.zeros(example_rows, 2), dynamic)
     assert predictions(path, {"a": [1, 2, 3, 4, 5], "b": [0] * 5}, batch_size=4) == [2.5, 4.5, 6.5, 8.5, 10.5]
+
+
+def test_a_fixed_batch_is_warned_of_in_the_diagnostics(tmp_path, engine):
+    path = models.export(models.line(), tmp_path / "m.pt2", torch.zeros(64, 2), dynamic=False)
+    result = pas_spark.estimate(ROWS, by="g", label="y", model=path, features="v", engine=engine)
+    assert sum("fixed batch of 64 rows" in warning for warning in result.diagnostics["warnings"]) == 1
 
 
 def test_a_model_that_squeezes_survives_a_batch_of_one_row():
@@ -176,6 +184,8 @@ def test_a_failing_model_is_a_clear_error_that_writes_nothing(tmp_path, engine):
         ("tests.scoring.models:absent", {}, "has no attribute 'absent'"),
         ("name", {}, "write hf:name"),
         (lambda: lambda x: x.mean(), {}, "one row for each"),
+        (lambda: lambda x: {"score": x, "state": x}, {}, "dict with the keys 'score', 'state'"),
+        (models.line([1.0]), {"features": "g"}, "to score text, give a Hugging Face folder"),
         (torch.nn.Identity(), {"output_mode": "expected"}, "value of each of the model's 2 classes"),
         (torch.nn.Identity(), {"output_mode": "probability", "classes": 2}, "no class '2'"),
         (torch.nn.Identity(), {"method": "pas"}, "takes one prediction"),
@@ -194,11 +204,11 @@ def test_a_model_exported_in_training_mode_is_refused(tmp_path):
 def test_a_backtest_and_a_plan_run_the_model_once(tmp_path):
     options = {"by": "g", "label": "y", "model": models.Watched(tmp_path), "features": "v"}
     pas_spark.backtest(ROWS, **options, splits=5, method="pas")
-    assert sum(models.recorded(tmp_path, "batches")) == 72
+    assert sum(models.recorded(tmp_path, "batches")) == 72 + models.SCORED_AGAIN
     assert pas_spark.plan(ROWS, **options, budget=10, id="id").rows.equals(
         pas_spark.plan(ROWS, **COLUMNS, budget=10, id="id").rows
     )
-    assert sum(models.recorded(tmp_path, "batches")) == 72 + len(ROWS)
+    assert sum(models.recorded(tmp_path, "batches")) == 72 + len(ROWS) + 2 * models.SCORED_AGAIN
 
 
 def test_a_long_pass_reports_progress(monkeypatch, caplog):

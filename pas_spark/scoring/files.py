@@ -1,0 +1,96 @@
+"""Reading whole files, such as images and models, from a disk or an object store."""
+
+from __future__ import annotations
+
+import errno
+import re
+import threading
+import time
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyarrow import fs
+
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.tables import paths
+
+RETRY_SECONDS = (0.5, 2.0, 5.0)  # between tries, within each of which the store's own client retries too
+# A key may hold any character, so only a tail of the form ?name=value is taken for the store's options.
+_URL = re.compile(r"(?P<root>[^:]+:(?://[^/]*)?)/?(?P<key>.*?)(?P<options>\?\w+=[^?]*)?", re.DOTALL)
+_MISSING = re.compile(r"does not exist|not found|NO_SUCH_|Not a regular file|is a directory", re.IGNORECASE)
+_FORBIDDEN = re.compile(r"ACCESS_DENIED|PERMISSION_DENIED|Permission denied|AuthorizationPermissionMismatch")
+_BAD_PATH = (errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP, errno.EINVAL)
+
+
+class Unreadable(Exception):
+    """The fault is this file's own, and trying again would not help. The message holds no part of its name."""
+
+
+class FileReader:
+    """Keeps one client for each bucket, so that its connections are used again. Threads may share it."""
+
+    def __init__(self) -> None:
+        self._stores: dict[str, tuple[fs.FileSystem, str]] = {}
+        self._connecting = threading.Lock()
+
+    def read(self, name: str) -> bytes:
+        """A fault of the store is waited out, or stops the run: it says nothing of the file."""
+        waits = iter(RETRY_SECONDS)
+        while True:
+            try:
+                return self._read_once(name)
+            except (OSError, ValueError, pa.ArrowException, paths.NeedsSpark) as error:
+                if isinstance(error, MemoryError):
+                    raise
+                if reason := _lasting_fault(error):
+                    raise Unreadable(reason) from None
+                if (wait := next(waits, None)) is None:
+                    raise PasError(
+                        f"Reading {name} failed {len(RETRY_SECONDS) + 1} times ({first_line(error)}). "
+                        "The file may be sound, so it is not left out. Check the store, and run again."
+                    ) from None
+                time.sleep(wait)
+
+    def _read_once(self, name: str) -> bytes:
+        system, folder, key = self._locate(name)
+        # Some tools write a URL's spaces as %20, and some keys really hold a per cent sign.
+        if paths.scheme(name) and unquote(key) != key:
+            first, key = (key, unquote(key)) if isinstance(system, fs.LocalFileSystem) else (unquote(key), key)
+            if system.get_file_info(folder + first).is_file:
+                key = first
+        with system.open_input_file(folder + key) as stream:
+            return bytes(stream.read())
+
+    def _locate(self, name: str) -> tuple[fs.FileSystem, str, str]:
+        if (local := paths.local_path(name)) is not None:
+            return fs.LocalFileSystem(), "", local
+        url = _URL.fullmatch(name)
+        assert url
+        # Arrow refuses a URL with a space in it, so it is shown a plain key in the same bucket.
+        plain = f"{url['root']}/key{url['options'] or ''}"
+        with self._connecting:
+            if plain not in self._stores:
+                self._stores[plain] = paths.filesystem(plain)
+        system, path = self._stores[plain]
+        return system, path.removesuffix("key"), url["key"]
+
+
+def _lasting_fault(error: BaseException) -> str | None:
+    if isinstance(error, paths.NeedsSpark):
+        if not isinstance(error.__cause__, OSError):
+            return "PyArrow cannot open such a URL; copy it to a path that the workers can read"
+        error = error.__cause__
+    number = getattr(error, "errno", None)
+    text = "" if number else str(error)
+    if isinstance(error, FileNotFoundError) or number in _BAD_PATH or _MISSING.search(text):
+        return "there is no such file"
+    if isinstance(error, PermissionError) or _FORBIDDEN.search(text):
+        return "access is denied"
+    return "it is not a valid path" if isinstance(error, ValueError) else None
+
+
+def read_file(name: str) -> bytes:
+    try:
+        return FileReader().read(name)
+    except Unreadable as error:
+        raise PasError(f"Cannot read {name}: {error}.") from None

@@ -1,0 +1,56 @@
+"""Whether a model gives one answer for one row: a few rows are scored again, in other company.
+
+That shows dropout, batch statistics and unmasked padding alike, whatever form the model has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+
+# Shares of a large output. Each is several times what rounding does when the batch changes.
+FULL_PRECISION_TOLERANCE, LOW_PRECISION_TOLERANCE = 1e-3, 5e-2
+_NEGLIGIBLE = 1e-6
+ROWS_FOR_A_VERDICT = 8  # with fewer, the next chunk is checked too
+
+NOT_REPEATABLE = (
+    "The model gave two different answers for one row, so its predictions are random or depend on the rest of the "
+    "batch, which can bias the estimates. It is probably in training mode (dropout or batch norm): call model.eval() "
+    "before tracing, exporting or wrapping it. Otherwise check that preprocess treats each row on its own."
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows of a chunk to score again."""
+
+    rows: Array
+    batches: list[tuple[Array, Any]]  # positions in `rows`, and the model's input for them
+
+
+def choose_rows(fed: Array, count: int) -> Array:
+    """From the later half, so that the company differs even in one batch. Few rows are repeated, for more draws."""
+    return np.asarray(fed[np.linspace(len(fed) // 2, len(fed) - 1, count).round().astype(np.intp)])
+
+
+def take_rows(batch: pa.RecordBatch, rows: Array) -> pa.RecordBatch:
+    """Slices work for every Arrow type, which `take` does not."""
+    return pa.Table.from_batches([batch.slice(row, 1) for row in rows]).combine_chunks().to_batches()[0]
+
+
+def agree(rows: Array, outputs: Array, again: list[tuple[Array, Array]], tolerance: float) -> bool:
+    """Whether the (rows, outputs) in `again` repeat the first outputs."""
+    first = np.full((rows.max() + 1, outputs.shape[1]), np.nan)
+    first[rows] = outputs
+    again = [(some[known], second[known]) for some, second in again if (known := np.isin(some, rows)).any()]
+    if any(second.shape[1] != outputs.shape[1] for _, second in again):
+        return False
+    sizes = np.abs(outputs[np.isfinite(outputs)])
+    # A quantile, so that one wild output hides nothing.
+    allowed = tolerance * np.quantile(sizes, 0.9) + _NEGLIGIBLE if len(sizes) else 0
+    return all(np.allclose(first[some], second, tolerance, allowed, equal_nan=True) for some, second in again)
