@@ -61,6 +61,7 @@ def _move(module: Any, device: torch.device) -> None:
             return value.to(device)
         return device if isinstance(value, torch.device) else value
 
+    module.to(device)  # a module may have its own way to move
     _convert(module, moved)
     for graph in _script_graphs(module):
         torch._C._jit_pass_inline(graph)  # brings in the graphs of submodules and functions

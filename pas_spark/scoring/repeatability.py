@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import torch
 
 from pas_spark.base.arrays import Array
+from pas_spark.scoring.runner import Runner, each
 
 # Shares of a large output. Each is several times what rounding does when the batch changes.
 FULL_PRECISION_TOLERANCE, LOW_PRECISION_TOLERANCE = 1e-3, 5e-2
@@ -43,7 +45,24 @@ def take_rows(batch: pa.RecordBatch, rows: Array) -> pa.RecordBatch:
     return pa.Table.from_batches([batch.slice(row, 1) for row in rows]).combine_chunks().to_batches()[0]
 
 
-def agree(rows: Array, outputs: Array, again: list[tuple[Array, Array]], tolerance: float) -> bool:
+def is_repeatable(runner: Runner, rows: Array, outputs: Array, sample: Sample) -> bool:
+    """`rows` of the chunk gave `outputs` the first time."""
+
+    def score() -> list[tuple[Array, Array]]:
+        # A model may overwrite its input.
+        return [(sample.rows[some], runner(each(inputs, torch.clone), len(some))) for some, inputs in sample.batches]
+
+    second = score()
+    if not runner.rounds_coarsely:
+        return _agree(rows, outputs, second, FULL_PRECISION_TOLERANCE)
+    # Coarse rounding would hide a little dropout. The very same batch is rounded the same way, and shows it.
+    return _agree(rows, outputs, second, LOW_PRECISION_TOLERANCE) and all(
+        np.allclose(one, other, FULL_PRECISION_TOLERANCE, _NEGLIGIBLE, equal_nan=True)
+        for (_, one), (_, other) in zip(second, score(), strict=True)
+    )
+
+
+def _agree(rows: Array, outputs: Array, again: list[tuple[Array, Array]], tolerance: float) -> bool:
     """Whether the (rows, outputs) in `again` repeat the first outputs."""
     first = np.full((rows.max() + 1, outputs.shape[1]), np.nan)
     first[rows] = outputs

@@ -138,12 +138,9 @@ class Scorer:
 
     def _check_repeatable(self, rows: Array, outputs: Array, sample: repeatability.Sample) -> None:
         try:
-            again = [(sample.rows[some], self._runner(inputs, len(some))) for some, inputs in sample.batches]
+            repeatable = repeatability.is_repeatable(self._runner, rows, outputs, sample)
         except PasError:
             return  # a model that takes only some sizes of batch has still scored the real ones
-        coarse = self._runner.rounds_coarsely
-        tolerance = repeatability.LOW_PRECISION_TOLERANCE if coarse else repeatability.FULL_PRECISION_TOLERANCE
-        repeatable = repeatability.agree(rows, outputs, again, tolerance)
         if not repeatable:
             self._warn(repeatability.NOT_REPEATABLE)
         if len(rows) >= repeatability.ROWS_FOR_A_VERDICT:

@@ -60,6 +60,13 @@ def test_a_model_that_can_be_switched_to_eval_is_not(middle, precision):
     assert not warns(torch.jit.script(network(middle)), ROWS[:1], precision=precision)
 
 
+def test_slight_dropout_shows_through_half_precision():
+    def slightly_random(x):
+        return 4 + 0.02 * functional.dropout(torch.ones(len(x)))
+
+    assert warns(pas_spark.Model(slightly_random), precision="bf16")
+
+
 def test_a_preprocess_whose_padding_counts_is_warned_of():
     def padded(texts):
         return nn.utils.rnn.pad_sequence([torch.ones(len(text)) for text in texts], batch_first=True)
