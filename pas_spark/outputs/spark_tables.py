@@ -14,7 +14,9 @@ from pas_spark.base.logs import log
 from pas_spark.outputs.destination import RUN_ID, Destination, to_json
 from pas_spark.tables import catalog
 from pas_spark.tables.frames import quoted
-from pas_spark.tables.inputs import is_remote_delta, remote_exists, spark_errors, spark_path
+from pas_spark.tables.listing.spark_store import remote_exists
+from pas_spark.tables.paths import spark_path
+from pas_spark.tables.spark_reading import spark_errors
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -68,6 +70,10 @@ def _format(destination: Destination) -> str:
         )
     remote = not destination.is_table and destination.path is None
     return "delta" if remote and is_remote_delta(destination.location, spark) else str(destination.format)
+
+
+def is_remote_delta(path: str, spark: SparkSession) -> bool:
+    return remote_exists(f"{spark_path(path).rstrip('/')}/_delta_log/*.json", spark)
 
 
 def _setting(spark: SparkSession, name: str, if_hidden: str) -> str:

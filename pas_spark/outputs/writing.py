@@ -16,7 +16,8 @@ from pas_spark.outputs import atomic, folders, local_delta, single_file, spark_t
 from pas_spark.outputs.destination import RUN_ID, STDOUT, Destination
 from pas_spark.outputs.overlap import check_apart
 from pas_spark.tables import frames
-from pas_spark.tables.inputs import AnySource, open_source, spark_path
+from pas_spark.tables.inputs import AnySource, open_source
+from pas_spark.tables.paths import spark_path
 from pas_spark.tables.source import Reading
 
 if TYPE_CHECKING:

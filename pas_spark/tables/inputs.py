@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, first_line, require
+from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
-from pas_spark.tables import catalog, paths
+from pas_spark.tables import catalog, delta, paths
 from pas_spark.tables.file import File
 from pas_spark.tables.file_source import FileSource
-from pas_spark.tables.formats import decoding
-from pas_spark.tables.frames import FrameSource, collect_frame, is_frame, spark_schema
+from pas_spark.tables.frames import FrameSource, collect_frame, is_frame
 from pas_spark.tables.inspection import detect_format, inspect_files
-from pas_spark.tables.paths import NeedsSpark
+from pas_spark.tables.listing.arrow_store import ArrowStore
+from pas_spark.tables.listing.selection import DeltaRows, Files, select
+from pas_spark.tables.listing.spark_store import SparkStore
+from pas_spark.tables.listing.store import Store
+from pas_spark.tables.paths import CannotList, NeedsSpark
 from pas_spark.tables.session import qualified
 from pas_spark.tables.source import BATCH_ROWS, Batches, MemorySource, Reading, read_all
+from pas_spark.tables.spark_reading import FetchedSource as FetchedSource
+from pas_spark.tables.spark_reading import SparkReader, spark_errors
 from pas_spark.tables.streams import Spooled
 from pas_spark.tables.streams import reopenable as reopenable
 
@@ -56,13 +61,7 @@ def open_source(data: Any, reading: Reading, spark: SparkSession | None) -> AnyS
             raise PasError(f"{location} is a catalog table, which only Spark can read. Use --engine spark.")
         with spark_errors(f"Cannot read {location}"):
             return FrameSource(spark.table(catalog.sql_name(location)), location)
-    location = qualified(location, spark)
-    try:
-        return _open_path(location, reading, spark)
-    except NeedsSpark as reason:
-        if spark is None:
-            raise PasError(f"Only Spark can read {location}: {reason}. Use --engine spark.") from reason
-        return through_spark(location, reading, spark, str(reason))
+    return _open_path(qualified(location, spark), reading, spark)
 
 
 def driver_batches(source: AnySource, columns: list[str]) -> Batches:
@@ -83,21 +82,6 @@ def driver_table(
     return pa.concat_tables(tables or [schema.empty_table()])
 
 
-@contextmanager
-def spark_errors(context: str) -> Iterator[None]:
-    from pyspark.errors import PySparkException
-
-    try:
-        yield
-    except Exception as error:
-        if not isinstance(error, PySparkException) and type(error).__name__ != "Py4JJavaError":
-            raise
-        if "pas_spark[" in str(error):
-            raise  # a task's own error, which the engine unwraps
-        cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
-        raise PasError(f"{context}: {cause}") from error
-
-
 def _open_spooled(file: File, reading: Reading, spark: SparkSession | None) -> AnySource:
     kind = reading.format or detect_format(file.path, [file])
     if kind == "delta":
@@ -111,92 +95,51 @@ def _open_spooled(file: File, reading: Reading, spark: SparkSession | None) -> A
 
 
 def _open_path(path: str, reading: Reading, spark: SparkSession | None) -> AnySource:
-    if paths.is_unmounted_volume(path):
-        raise NeedsSpark("volumes are not mounted on this machine")
-    files, hidden = paths.list_files(path)
-    if reading.format == "delta" or "_delta_log" in hidden:
-        # The folder also holds files that the table has deleted, so it must never be read as Parquet.
-        return _scan(path, "delta", spark) if spark else _open_delta(path)
-    if "_spark_metadata" in hidden:
-        raise NeedsSpark("a stream wrote it, and only its log says which files count")
-    kind = reading.format or detect_format(path, files)
-    if kind == "orc" and spark:
-        return _scan(path, kind, spark)
-    return FileSource(path, kind, files, inspect_files(path, kind, files, reading))
-
-
-def _open_delta(path: str) -> MemorySource:
-    deltalake = require("deltalake", "delta")
     try:
-        return MemorySource(deltalake.DeltaTable(paths.local_path(path) or path).to_pyarrow_table(), path)
-    except deltalake.exceptions.DeltaError as error:
-        raise PasError(f"Cannot read the Delta table {path}: {first_line(error)}") from error
+        store, chosen = _select(path, reading, None)
+        if isinstance(chosen, DeltaRows):
+            return _open_delta(path, chosen, spark)
+        kind = reading.format or detect_format(path, chosen.files)
+        if kind == "orc" and spark:
+            return SparkReader(spark, path, store, chosen).open(replace(reading, format=kind))
+        return FileSource(path, kind, chosen.files, inspect_files(path, kind, chosen.files, reading))
+    except NeedsSpark as reason:
+        if spark is None:
+            raise PasError(f"Only Spark can read {path}: {reason}. Use --engine spark.") from reason
+        return through_spark(path, reading, spark, str(reason), arrow_can_list=not isinstance(reason, CannotList))
 
 
-def spark_path(path: str) -> str:
-    local = paths.local_path(path)
-    return path if local is None or path.startswith("/Volumes/") or paths.scheme(path) == "dbfs" else f"file://{local}"
-
-
-def _scan(path: str, kind: str, spark: SparkSession) -> FrameSource:
-    from pyspark.sql.types import StructType
-
-    with spark_errors(f"Spark cannot read {path} as {kind}"):
-        if kind == "delta":
-            return FrameSource(spark.read.format(kind).load(spark_path(path)), path)
-        frame = spark.read.format(kind).option("mergeSchema", "true").load(spark_path(path))
-        # Left to itself, Spark would merge the partitions 007 and 7.
-        found = paths.partition_table([paths.unquote(uri) for uri in frame.inputFiles()], path)
-        if found:
-            exact = spark_schema(pa.schema([(name, values.type) for name, values in found.items()]))
-            fields = [exact[field.name] if field.name in found else field for field in frame.schema.fields]
-            frame = spark.read.format(kind).schema(StructType(fields)).load(spark_path(path))
-        return FrameSource(frame, path)
-
-
-class FetchedSource(FileSource):
-    """Text files that only Spark can open. It fetches each one whole, for the same reader to parse."""
-
-    contents: Any  # a DataFrame of path and content
-
-    def fetch(self) -> list[File]:
-        fetched = {row.path: bytes(row.content) for row in self.contents.collect()}
-        return [replace(file, content=fetched[file.path]) for file in self.files]
-
-
-def through_spark(path: str, reading: Reading, spark: SparkSession, reason: str) -> AnySource:
-    from pyspark.sql import functions as F
-
+def through_spark(
+    path: str, reading: Reading, spark: SparkSession, reason: str, arrow_can_list: bool = True
+) -> AnySource:
+    """PyArrow still lists the files if it can: it sees more than Spark does, and sooner."""
     log.info("Spark reads %s itself, because %s.", path, reason)
     with spark_errors(f"Cannot read {path}"):
-        if reading.format == "delta" or (reading.format is None and is_remote_delta(path, spark)):
-            return _scan(path, "delta", spark)
-        listing = spark.read.format("binaryFile").load(spark_path(path)).where("length > 0")
-        files = [File(row.path, row.length, content=b"") for row in listing.select("path", "length").collect()]
-        kind = reading.format or detect_format(path, files)
-        if kind in ("parquet", "orc"):
-            return _scan(path, kind, spark)
-        # A compressed file needs more than its head to give a head of text.
-        head = F.col("content") if kind == "xlsx" else F.substring("content", 1, 4 * decoding.HEAD_BYTES)
-        files, layouts = [], []
-        for row in listing.select("path", "length", head).toLocalIterator():
-            files.append(File(row.path, row.length))
-            layouts += inspect_files(path, kind, [replace(files[-1], content=bytes(row[2]))], reading)
-        if not files:
-            raise PasError(f"{path} is empty: there are no rows to read.")
-    source = FetchedSource(path, kind, files, layouts)
-    source.contents = listing.select("path", "content")
-    return source
+        store, chosen = _select(path, reading, None if arrow_can_list else spark)
+        if isinstance(chosen, DeltaRows):
+            return _open_delta(path, chosen, spark)
+        return SparkReader(spark, path, store, chosen).open(reading)
 
 
-def is_remote_delta(path: str, spark: SparkSession) -> bool:
-    return remote_exists(f"{spark_path(path).rstrip('/')}/_delta_log/*.json", spark)
+def _select(path: str, reading: Reading, lister: SparkSession | None) -> tuple[Store, Files | DeltaRows]:
+    store = ArrowStore(path) if lister is None else SparkStore(path, lister)
+    chosen = select(store, path)
+    # Where no log could be seen, Delta's own reader has the last word.
+    return store, DeltaRows(path) if reading.format == "delta" and isinstance(chosen, Files) else chosen
 
 
-def remote_exists(path: str, spark: SparkSession) -> bool:
-    from pyspark.errors import AnalysisException
-
-    try:
-        return bool(spark.read.format("binaryFile").load(path).columns)
-    except AnalysisException as error:
-        return "PATH_NOT_FOUND" not in str(error)  # otherwise it is there, though not as plain files
+def _open_delta(path: str, rows: DeltaRows, spark: SparkSession | None) -> AnySource:
+    if spark is not None:
+        try:
+            with spark_errors(f"Spark cannot read the Delta table {rows.table}"):
+                return FrameSource(delta.spark_frame(rows, spark), path)
+        except PasError as error:
+            if "DATA_SOURCE_NOT_FOUND" not in str(error):
+                raise
+            if paths.local_path(rows.table) is None or not find_spec("deltalake"):
+                raise PasError(
+                    f"{rows.table} is a Delta table, and this Spark has no Delta. Add delta-spark to it with "
+                    "--packages. For a local table, installing pas_spark[delta] is enough."
+                ) from error
+            log.info("This Spark has no Delta, so the driver reads %s with deltalake.", path)
+    return MemorySource(delta.arrow_table(rows), path)

@@ -1,26 +1,32 @@
-"""Finding the files behind a path, and the partition columns in their folder names."""
+"""What a path means: its file system, and the partition columns in its folder names."""
 
 from __future__ import annotations
 
-import glob
 import os
+import pickle
 import re
 from collections.abc import Sequence
 from datetime import date
-from urllib.parse import unquote
+from typing import Any
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 from pyarrow import fs
 
-from pas_spark.base.errors import PasError, first_line
-from pas_spark.tables.file import File
+from pas_spark.base.errors import first_line
 
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "abfs", "abfss")
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# With no credentials, PyArrow would try Google Cloud Storage for 15 minutes before Spark got its turn.
+_GCS_RETRY_SECONDS = 20
 
 
 class NeedsSpark(Exception):
     """PyArrow cannot read this as Spark would. The message says why."""
+
+
+class CannotList(NeedsSpark):
+    """PyArrow cannot even see the files."""
 
 
 def scheme(path: str) -> str:
@@ -43,61 +49,54 @@ def is_unmounted_volume(path: str) -> bool:
     return local is not None and not os.path.isdir("/".join(local.split("/")[:3]))
 
 
+def spark_path(path: str) -> str:
+    """Databricks takes a volume's path as it is. Any other local path, /Workspace too, needs its scheme."""
+    local = local_path(path)
+    return path if local is None or path.startswith("/Volumes/") or scheme(path) == "dbfs" else f"file://{local}"
+
+
+def split_uri(uri: str, has_options: bool = True) -> tuple[str, str, str]:
+    """The scheme with the server, the path, and any ?name=value options. Another ? is a wildcard."""
+    server = match[0] if (match := re.match(r"[^:/]+:(//[^/?]*)?", uri)) else ""
+    options = match[0] if has_options and (match := re.search(r"\?\w+=.*", uri)) else ""
+    return server, uri[len(server) : len(uri) - len(options)], options
+
+
+def arrow_uri(path: str) -> str:
+    server, place, options = split_uri(re.sub(r"^s3[an]:", "s3:", path))
+    if scheme(path) in ("gs", "gcs") and "retry_limit_seconds=" not in options:
+        options += f"{'&' if options else '?'}retry_limit_seconds={_GCS_RETRY_SECONDS}"
+    # A key may hold blanks and brackets, which a URI may not.
+    return server + quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", place), safe="/%=:") + options
+
+
 def filesystem(path: str) -> tuple[fs.FileSystem, str]:
     if (local := local_path(path)) is not None:
         return fs.LocalFileSystem(), local
-    uri = re.sub(r"^s3[an]:", "s3:", path)
-    if scheme(uri) not in _ARROW_SCHEMES:
-        raise NeedsSpark(f"PyArrow does not know {scheme(path)}: paths")
+    if scheme(uri := arrow_uri(path)) not in _ARROW_SCHEMES:
+        raise CannotList(f"PyArrow does not know {scheme(path)}: paths")
     try:
         return tuple(fs.FileSystem.from_uri(uri))
     except (pa.ArrowException, OSError) as error:
-        raise NeedsSpark(f"PyArrow cannot open it ({first_line(error)})") from error
+        raise CannotList(f"PyArrow cannot open it ({first_line(error)})") from error
 
 
-def _hidden(relative: str) -> bool:
-    # The first two are Spark's rule; ~$ marks the lock file of an open workbook.
-    parts = [part for part in relative.split("/") if part]
-    return any(part.startswith((".", "~$")) or (part.startswith("_") and "=" not in part) for part in parts)
+class LazyFileSystem:
+    """HDFS connects as it is unpickled. Put off until a file is opened, a failure can hand the reading to Spark."""
 
+    def __init__(self, system: fs.FileSystem | bytes) -> None:
+        self._system = system
 
-def list_files(path: str) -> tuple[list[File], set[str]]:
-    """The data files at a file, folder or glob, and the names of the folder's hidden entries."""
-    system, root = filesystem(path)
-    try:
-        roots = [root]
-        if local_path(path) and not os.path.exists(root):
-            roots = sorted(name for name in glob.glob(root) if not _hidden(os.path.basename(name)))
-        tops = [info for info in system.get_file_info(roots) if info.type != fs.FileType.NotFound]
-        if not tops and re.search(r"[*?\[{]", root) and not local_path(path):
-            raise NeedsSpark("it is a pattern on a remote file system")
-        if not tops:
-            raise PasError(f"{path} does not exist. Check the path.")
-        found, hidden = [info for info in tops if info.is_file], set()
-        for top in (info for info in tops if not info.is_file):
-            for info in system.get_file_info(fs.FileSelector(top.path, recursive=True)):
-                relative = info.path[len(top.path) :].strip("/")
-                if _hidden(relative) or relative.endswith(".diagnostics.json"):
-                    hidden.add(relative)
-                elif info.is_file and info.size:
-                    found.append(info)
-                    _check_layout(path, relative)
-    except OSError as error:
-        if local_path(path):
-            raise PasError(f"Cannot read {path}: {first_line(error)}") from error
-        raise NeedsSpark(f"PyArrow cannot list it ({first_line(error)})") from error
-    remote = None if local_path(path) else system
-    files = [File(info.path, info.size, info.mtime_ns or 0, remote) for info in found]
-    return sorted(files, key=lambda file: file.path), hidden
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return LazyFileSystem, (self._system if isinstance(self._system, bytes) else pickle.dumps(self._system),)
 
-
-def _check_layout(path: str, relative: str) -> None:
-    # A folder such as "old" or "metadata" may or may not be data, and Spark would skip it without a word.
-    if any("=" not in folder for folder in relative.split("/")[:-1]):
-        raise PasError(
-            f"{path} holds {relative}, in a subfolder that is not named column=value. "
-            f"Say which files to read with a pattern, such as '{path.rstrip('/')}/*'."
-        )
+    def __getattr__(self, name: str) -> Any:
+        if isinstance(self._system, bytes):
+            try:
+                self._system = pickle.loads(self._system)
+            except (ImportError, pa.ArrowException) as error:
+                raise OSError(first_line(error)) from error
+        return getattr(self._system, name)
 
 
 def partition_table(paths: Sequence[str], root: str) -> dict[str, pa.Array]:
@@ -107,7 +106,7 @@ def partition_table(paths: Sequence[str], root: str) -> dict[str, pa.Array]:
     rows = []
     for path in paths:
         folders = [part.split("=", 1) for part in path.split("/")[:-1] if "=" in part][above:]
-        rows.append({unquote(name): None if text == _NULL_PARTITION else unquote(text) for name, text in folders})
+        rows.append({unquote(name): None if text == NULL_PARTITION else unquote(text) for name, text in folders})
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: _typed([row.get(name) for row in rows]) for name in names}
 

@@ -1,0 +1,84 @@
+"""Reading a Delta table, or some of its partitions, with Spark or with the deltalake package."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import reduce
+from operator import and_, or_
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pas_spark.base.errors import PasError, first_line, require
+from pas_spark.tables import paths
+from pas_spark.tables.frames import FrameSource, quoted
+from pas_spark.tables.listing.selection import DeltaRows
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+# The types whose values are written in a folder's name just as a cast to text writes them.
+_PLAIN_TYPES = (
+    pa.types.is_string,
+    pa.types.is_large_string,
+    pa.types.is_integer,
+    pa.types.is_date,
+    pa.types.is_boolean,
+)
+
+
+def _check_partitions(rows: DeltaRows, types: Mapping[str, pa.DataType]) -> None:
+    for column in {column for condition in rows.partitions for column in condition}:
+        if column not in types or not any(is_plain(types[column]) for is_plain in _PLAIN_TYPES):
+            raise PasError(
+                f"Rows of the Delta table {rows.table} cannot be picked by the folders named {column}=. "
+                "Give the whole table, or filter it yourself and give the DataFrame."
+            )
+
+
+def spark_frame(rows: DeltaRows, spark: SparkSession) -> DataFrame:
+    from pyspark.sql import functions as F
+
+    frame = spark.read.format("delta").load(paths.spark_path(rows.table))
+    named = [column for column in frame.columns if any(column in condition for condition in rows.partitions)]
+    if not all(rows.partitions):
+        return frame
+    _check_partitions(rows, dict(zip(named, FrameSource(frame, rows.table).types(named), strict=True)))
+
+    def matches(column: str, regex: str) -> Any:
+        return F.coalesce(F.col(quoted(column)).cast("string"), F.lit(paths.NULL_PARTITION)).rlike(regex)
+
+    return frame.where(_any_of(rows, matches))
+
+
+def arrow_table(rows: DeltaRows) -> pa.Table:
+    deltalake = require("deltalake", "delta")
+
+    def matches(column: str, regex: str) -> Any:
+        return pc.match_substring_regex(pc.coalesce(pc.field(column).cast(pa.string()), paths.NULL_PARTITION), regex)
+
+    try:
+        table = deltalake.DeltaTable(paths.local_path(rows.table) or rows.table)
+        schema, condition = pa.schema(table.schema().to_arrow()), None
+        if all(rows.partitions):
+            _check_partitions(rows, dict(zip(schema.names, schema.types, strict=True)))
+            condition = _any_of(rows, matches)
+        if table.protocol().min_reader_version == 1:
+            return table.to_pyarrow_dataset().to_table(filter=condition)
+        # Only the query engine knows of renamed columns and deletion vectors.
+        whole = pa.table(deltalake.QueryBuilder().register("t", table).execute("SELECT * FROM t").read_all())
+        whole = whole.select(schema.names).cast(schema)
+        return whole if condition is None else whole.filter(condition)
+    except PasError:
+        raise
+    except Exception as error:  # deltalake raises classes of its own, of Arrow's and of Python's
+        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from error
+
+
+def _any_of(rows: DeltaRows, matches: Any) -> Any:
+    """Joined by halves, because a long chain of conditions overflows Spark's stack."""
+    terms = [reduce(and_, (matches(*pair) for pair in condition.items())) for condition in rows.partitions]
+    while len(terms) > 1:
+        terms = [reduce(or_, terms[start : start + 2]) for start in range(0, len(terms), 2)]
+    return terms[0]

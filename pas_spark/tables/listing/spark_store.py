@@ -1,0 +1,131 @@
+"""Listing with Spark, on file systems that only it can open. Only calls that Spark Connect has are relied on."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from contextlib import suppress
+from itertools import takewhile
+from typing import TYPE_CHECKING
+
+from pas_spark.base.errors import PasError
+from pas_spark.tables import paths
+from pas_spark.tables.file import File
+from pas_spark.tables.listing.pattern import ANY_DEPTH, Pattern, escaped
+from pas_spark.tables.listing.store import LOG_FOLDERS, STREAM, TRANSACTION, Signs, parent
+from pas_spark.tables.session import classic_context
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_ANY_LOG = "{" + ",".join(LOG_FOLDERS) + "}"
+
+
+def is_missing(error: Exception) -> bool:
+    return "PATH_NOT_FOUND" in str(error)
+
+
+def remote_exists(path: str, spark: SparkSession) -> bool:
+    from pyspark.errors import AnalysisException
+
+    try:
+        return bool(spark.read.format("binaryFile").load(path).columns)
+    except AnalysisException as error:
+        return not is_missing(error)  # otherwise it is there, though not as plain files
+
+
+def binary_files(spark: SparkSession, globs: list[str]) -> DataFrame:
+    return spark.read.format("binaryFile").option("recursiveFileLookup", "true").load(globs)
+
+
+class SparkStore:
+    """Spark leaves hidden names out of a listing, so logs are asked for by name."""
+
+    def __init__(self, path: str, spark: SparkSession) -> None:
+        self._spark = spark
+        self._server, place, _ = paths.split_uri(path, has_options=False)
+        self.pattern = Pattern.parse(place, lambda own: remote_exists(self._glob(own), spark))
+        self.signs = Signs()
+
+    def _glob(self, path: str) -> str:
+        return escaped(self.uri(path))
+
+    def _files(self, globs: list[str]) -> list[File] | None:
+        try:
+            rows = binary_files(self._spark, globs).select("path", "length").collect()
+        except Exception as error:
+            if is_missing(error):
+                return None
+            raise
+        return [File(paths.split_uri(path, has_options=False)[1], size) for path, size in rows]
+
+    def _notice(self, glob: str) -> None:
+        for uri in binary_files(self._spark, [glob]).inputFiles():
+            self.signs.notice(paths.split_uri(paths.unquote(uri), has_options=False)[1])
+
+    def look_for_log(self, folder: str) -> None:
+        with suppress(Exception):  # there is none, or the credentials end below this folder
+            self._notice(f"{self._glob(folder)}/{_ANY_LOG}")
+
+    def walk(self) -> list[File] | None:
+        base = self.pattern.base
+        # Hadoop has no **, and writes [!a] as [^a].
+        tops = {"/".join(takewhile(ANY_DEPTH.__ne__, parts)).replace("[!", "[^") for parts in self.pattern.alternatives}
+        below = "" if "" in tops else f"/{min(tops)}" if len(tops) == 1 else "/{" + ",".join(sorted(tops)) + "}"
+        if not below and self.signs.logs.get(base) == STREAM:
+            below = "/*"  # the bare folder would be listed from its log, which may name files that are gone
+        files = self._files([self._glob(base) + below])
+        if not files:
+            return files
+        for depth in range(max(file.path.count("/") for file in files) - base.count("/") - 1):
+            # The pattern's own names narrow the search as far as they go.
+            names = below.split("/")[1:] if len(tops) == 1 else []
+            top = "/".join([self._glob(base), *[*names, *"*" * (depth + 1)][: depth + 1]])
+            try:
+                self._notice(f"{top}/{_ANY_LOG}")
+            except Exception as error:
+                if not is_missing(error):
+                    raise
+        return self._with_commits_noticed(files)
+
+    def _with_commits_noticed(self, files: list[File]) -> list[File]:
+        folders = {parent(file.path) for file in files if TRANSACTION.search(file.path)}
+        if not ("DATABRICKS_RUNTIME_VERSION" in os.environ or "databricks.connect" in sys.modules):
+            self.signs.commit_folders |= folders
+        elif folders and not self.pattern.is_plain:
+            # Databricks honours its own markers when it is given a folder, but not when it is given a pattern.
+            committed = {file.path for file in self._files([self._glob(folder) for folder in folders]) or ()}
+            return [file for file in files if file.path in committed or parent(file.path) not in folders]
+        return files
+
+    def read_small_files(self, folder: str, wanted: re.Pattern[str]) -> dict[str, bytes]:
+        if folder.endswith(f"/{STREAM}"):
+            rows = binary_files(self._spark, [self._glob(folder)]).select("path", "content").collect()
+            found = {path.rpartition("/")[2]: bytes(content) for path, content in rows}
+            return {name: content for name, content in found.items() if wanted.fullmatch(name)}
+        # Spark reads no file whose name begins with an underscore, as commit markers do. Hadoop itself does.
+        context = classic_context(self._spark)
+        if context is None:
+            if remote_exists(f"{self._glob(folder)}/_{{started,committed}}_*", self._spark):
+                raise PasError(
+                    f"{self.uri(folder)} has the commit markers of Databricks, which say which of its files count, "
+                    "and Spark Connect cannot read them. Run on Databricks, or with spark-submit."
+                )
+            return {}
+        place = context._jvm.org.apache.hadoop.fs.Path(self.uri(folder))
+        system, contents = place.getFileSystem(self._spark._jsparkSession.sessionState().newHadoopConf()), {}
+        for status in system.globStatus(context._jvm.org.apache.hadoop.fs.Path(f"{self._glob(folder)}/_*")):
+            if wanted.fullmatch(name := status.getPath().getName()):
+                stream = system.open(status.getPath())
+                try:
+                    contents[name] = bytes(context._jvm.org.apache.commons.io.IOUtils.toByteArray(stream))
+                finally:
+                    stream.close()
+        return contents
+
+    def link_target(self, folder: str) -> None:
+        return None
+
+    def uri(self, path: str) -> str:
+        return self._server + path
