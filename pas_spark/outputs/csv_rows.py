@@ -29,4 +29,6 @@ def write_csv(table: pa.Table, write: Callable[[bytes], object], header: bool = 
         write((delimiter.join(_cells(pa.array(table.column_names), "").to_pylist()) + "\n").encode())
     for batch in table.to_batches(BATCH_ROWS):
         cells = [_cells(column, name) for column, name in zip(batch.columns, table.column_names, strict=True)]
-        write("".join(f"{line}\n" for line in pc.binary_join_element_wise(*cells, delimiter).to_pylist()).encode())
+        lines = pc.binary_join_element_wise(*cells, delimiter).to_pylist()
+        # Readers skip a blank line, which is what an empty value in a lone column would be.
+        write("".join(f"{line}\n" if line else '""\n' for line in lines).encode())

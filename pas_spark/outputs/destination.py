@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import json
-import math
+import glob
 import os
 import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
+from pas_spark.outputs import naming
+from pas_spark.outputs.json_text import to_json as to_json
 from pas_spark.tables import catalog, paths
-from pas_spark.tables.file import compression, format_of
+from pas_spark.tables.listing.spark_store import remote_exists
 from pas_spark.tables.session import get_session, qualified
 
 if TYPE_CHECKING:
@@ -19,8 +21,11 @@ if TYPE_CHECKING:
 
 RUN_ID = "run_id"
 STDOUT = "-"
+MARK = "_pas_spark."  # with the kind of table, the name of an empty file in a folder that the job wrote
+DIAGNOSTICS = "_diagnostics"
 _PLAIN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,79}")
-_FORMATS = {"table": ("parquet", "orc", "delta", None), "path": ("parquet", "csv", "jsonl", "delta")}
+_FORMATS = {"table": ("parquet", "orc", "delta", None), "path": ("parquet", "csv", "json", "jsonl", "delta")}
+_LINES_START = b'{"'  # of the JSON Lines that version 0.1 wrote to a .json file
 
 
 def checked_run_id(run_id: object) -> str | None:
@@ -39,7 +44,7 @@ def checked_run_id(run_id: object) -> str | None:
 @dataclass(frozen=True)
 class Destination:
     location: str
-    kind: str  # of table: estimates, summary, scores, …
+    kind: str  # of table, in one word: estimates, summary, scores, … A new kind needs no change here
     format: str | None  # None leaves a catalog table's format to the platform
     run_id: str | None
     overwrite: bool
@@ -65,11 +70,12 @@ class Destination:
             format = format or "csv"
         else:
             location = qualified(location, spark)
-            format = format or _format_at(location)
+            format = format or _format_held(location) or naming.format_named(location)
         made = cls(location, kind, format, run_id, overwrite, spark)
         made._check_format()
         if made.path is None and location != STDOUT:
-            return replace(made, spark=spark or get_session())
+            made = replace(made, spark=spark or get_session())
+        made._check_name()
         return made
 
     def _check_format(self) -> None:
@@ -78,14 +84,30 @@ class Destination:
             allowed = ("csv", "jsonl")
         elif not self.is_table and self.path is None:
             allowed = ("parquet", "delta")
-        if self.format not in allowed or compression(self.location):
+        if self.format not in allowed:
             names = ", ".join(filter(None, allowed))
-            raise PasError(
-                f"Cannot write {self.location} in that format. "
-                f"There the job writes {names}, with no compression suffix."
-            )
+            raise PasError(f"Cannot write {self.location} as {self.format}. There the job writes {names}.")
+        if self.format == "delta" and self.spark and paths.in_workspace(self.path):
+            raise PasError(f"Executors cannot write to {self.location}. Put a Delta table in a volume or the catalog.")
         if self.kind == "summary" and self.is_text:
             raise PasError("A summary must keep its keys' types, which text cannot. Write a Parquet folder or a table.")
+
+    def _check_name(self) -> None:
+        """An output that is there already keeps its name, so that a daily job goes on adding to it."""
+        if self.is_table or self.location == STDOUT:
+            return
+        if (error := naming.broken_promise(self.location, str(self.format))) is None:
+            return
+        if self.path is None:
+            assert self.spark
+            is_ours = remote_exists(f"{self.location.rstrip('/')}/{DIAGNOSTICS}", self.spark)
+        elif self.is_text:
+            is_ours = bool(glob.glob(f"{glob.escape(self.path)}.*diagnostics.json"))
+        else:
+            is_ours = _format_held(self.location) == self.format
+        if not is_ours:
+            raise error
+        log.warning("%s holds %s, which its name does not say. Rename it when you can.", self.location, self.format)
 
     @property
     def is_table(self) -> bool:
@@ -93,7 +115,7 @@ class Destination:
 
     @property
     def is_text(self) -> bool:
-        return self.format in ("csv", "jsonl")
+        return self.format in ("csv", "json", "jsonl")
 
     @property
     def path(self) -> str | None:
@@ -122,21 +144,13 @@ class Destination:
             )
 
 
-def _format_at(location: str) -> str:
+def _format_held(location: str) -> str | None:
+    """The format of an earlier output, if a look at the local path tells it."""
     local = paths.local_path(location)
-    if local and os.path.isdir(os.path.join(local, "_delta_log")):
-        return "delta"
-    return format_of(location) or "parquet"
-
-
-def to_json(diagnostics: dict[str, Any], indent: int | None = None) -> str:
-    """Strict JSON has no infinity, so ω = ∞ is written as the text "inf"."""
-
-    def strict(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: strict(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [strict(item) for item in value]
-        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(strict(diagnostics), indent=indent)
+    if local and os.path.isdir(local):
+        entries = os.listdir(local) if os.access(local, os.R_OK) else []
+        return "delta" if "_delta_log" in entries else "parquet" if any(e.startswith(MARK) for e in entries) else None
+    if local and os.path.isfile(local) and naming.format_named(location) == "json" and os.access(local, os.R_OK):
+        with open(local, "rb") as stream:
+            return "jsonl" if stream.read(len(_LINES_START)) == _LINES_START else None
+    return None

@@ -9,8 +9,9 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -18,14 +19,76 @@ import pyarrow.parquet as pq
 
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.outputs import atomic
-from pas_spark.outputs.destination import RUN_ID, Destination, checked_run_id, to_json
+from pas_spark.outputs.destination import DIAGNOSTICS, MARK, RUN_ID, Destination, checked_run_id
+from pas_spark.outputs.json_text import to_json
+from pas_spark.outputs.single_file import diagnostics_path
+from pas_spark.outputs.writer import Describe, DescribeFrame, Diagnostics, Writer, with_run_id
+from pas_spark.tables import frames, paths
+from pas_spark.tables.inputs import AnySource, open_source
+from pas_spark.tables.listing.pattern import escaped
+from pas_spark.tables.source import Reading
 
-_MARK = "_pas_spark."
-_DIAGNOSTICS = "_diagnostics"
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
 _FOOTER_KEY = b"pas_spark.diagnostics"
 _OURS = re.compile(
     r"\.?(part-.*\.parquet|_SUCCESS)(\.crc)?|run_id=.*|_pas_spark\.\w+|_diagnostics(\.json)?|\.pas-(tmp|old)-.*|_(committed|started)_.*|\.DS_Store"
 )
+
+
+@dataclass
+class FolderWriter(Writer):
+    destination: Destination
+
+    def check(self, schema: pa.Schema | None = None) -> None:
+        _check(self.destination, schema)
+
+    def save_table(self, table: pa.Table, diagnostics: Diagnostics | None) -> None:
+        described = (diagnostics or {}) | {"write_id": uuid.uuid4().hex[:12]}
+        # The footer's copy is replaced in the same step as the rows, so it always describes them.
+        table = frames.for_parquet(with_run_id(table, self.destination))
+        table = table.replace_schema_metadata({_FOOTER_KEY: to_json(described)})
+        if self.destination.run_id is None:
+            self.save_stream([table], table.schema, lambda: described)
+        else:
+            _replace_run_file(table, described, self.destination, self.destination.run_id)
+
+    def save_stream(self, tables: Iterable[pa.Table], schema: pa.Schema, describe: Describe) -> None:
+        def fill(folder: str) -> Diagnostics:
+            with (
+                atomic.replacing(os.path.join(folder, "part-0.parquet")) as stream,
+                pq.ParquetWriter(stream, schema) as parquet,
+            ):
+                for table in tables:
+                    parquet.write_table(table)
+            return describe() or {}
+
+        _replace_folder(fill, schema, self.destination)
+
+    def save_frame(self, frame: DataFrame, describe: DescribeFrame) -> None:
+        def fill(folder: str) -> Diagnostics:
+            frame.write.mode("append").parquet(paths.spark_path(folder))
+            if not any(name.endswith(".parquet") for name in os.listdir(folder)):
+                raise PasError(
+                    f"The executors do not share {self.destination.location} with the driver. Write to shared storage."
+                )
+            return describe(frame.sparkSession.read.parquet(escaped(paths.spark_path(folder))))
+
+        if paths.in_workspace(self.destination.path):
+            Writer.save_frame(self, frame, describe)
+            return
+        source = frames.FrameSource(frame, "the scores")
+        schema = pa.schema(zip(source.columns, source.types(source.columns), strict=True))
+        _replace_folder(fill, schema, self.destination)
+
+    def read_back(self) -> AnySource:
+        destination, place = self.destination, _path(self.destination)
+        place = os.path.join(place, _run_folder(destination.run_id)) if destination.run_id else place
+        if destination.spark is None:
+            return open_source(place, Reading(), None)
+        frame = destination.spark.read.parquet(escaped(paths.spark_path(place)))
+        return frames.FrameSource(frame, destination.location)
 
 
 def _run_file(run_id: str) -> str:
@@ -42,7 +105,7 @@ def _path(destination: Destination) -> str:
     return destination.path
 
 
-def check(destination: Destination, schema: pa.Schema | None = None) -> None:
+def _check(destination: Destination, schema: pa.Schema | None = None) -> None:
     path = _path(destination)
     atomic.recover(path)
     if os.path.isfile(path):
@@ -50,7 +113,7 @@ def check(destination: Destination, schema: pa.Schema | None = None) -> None:
     entries = sorted(os.listdir(path)) if os.path.exists(path) else []
     if not entries:
         return
-    kinds = [entry.removeprefix(_MARK) for entry in entries if entry.startswith(_MARK)]
+    kinds = [entry.removeprefix(MARK) for entry in entries if entry.startswith(MARK)]
     if kinds != [destination.kind]:
         raise destination.foreign_error(
             f"it holds {kinds[0]}, not {destination.kind}" if kinds else "this job did not write it"
@@ -60,7 +123,7 @@ def check(destination: Destination, schema: pa.Schema | None = None) -> None:
             raise destination.foreign_error(f"it also holds {foreign[0]}, which this job did not write")
         if not destination.overwrite:
             raise destination.exists_error()
-    elif f"{_DIAGNOSTICS}.json" in entries:
+    elif f"{DIAGNOSTICS}.json" in entries:
         destination.check_columns([], None)
     elif schema is not None:
         own = (_run_file(destination.run_id), _run_folder(destination.run_id))
@@ -86,24 +149,12 @@ def _check_schema(destination: Destination, other: str, schema: pa.Schema) -> No
             )
 
 
-def write_table(table: pa.Table, diagnostics: dict[str, Any], destination: Destination) -> None:
-    path, run_id = _path(destination), destination.run_id
-    diagnostics = diagnostics | {"write_id": uuid.uuid4().hex[:12]}
-    # The footer's copy is replaced in the same step as the rows, so it always describes them.
-    table = table.replace_schema_metadata({_FOOTER_KEY: to_json(diagnostics)})
-    if run_id is None:
-
-        def fill(folder: str) -> dict[str, Any]:
-            with atomic.replacing(os.path.join(folder, "part-0.parquet")) as stream:
-                pq.write_table(table, stream)
-            return diagnostics
-
-        write_folder(fill, table.schema, destination)
-        return
+def _replace_run_file(table: pa.Table, diagnostics: Diagnostics, destination: Destination, run_id: str) -> None:
+    path = _path(destination)
     _claim(destination)
-    notes, stem = os.path.join(path, _DIAGNOSTICS), quote(run_id, safe="+")
+    notes, stem = os.path.join(path, DIAGNOSTICS), quote(run_id, safe="+")
     with atomic.locked(path):
-        check(destination, table.schema)
+        _check(destination, table.schema)
         os.makedirs(notes, exist_ok=True)
         data, name = os.path.join(path, _run_file(run_id)), f"{stem}.{diagnostics['write_id']}.json"
         atomic.clear_leftovers(data)
@@ -117,7 +168,7 @@ def write_table(table: pa.Table, diagnostics: dict[str, Any], destination: Desti
                 atomic.remove(os.path.join(notes, entry))
 
 
-def write_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, destination: Destination) -> None:
+def _replace_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, destination: Destination) -> None:
     """`fill` writes the files into a folder, and gives their diagnostics. The folder then takes its place whole."""
     target = _path(destination)
     if destination.run_id is not None:
@@ -125,7 +176,7 @@ def write_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, desti
         target = os.path.join(target, _run_folder(destination.run_id))
     os.makedirs(os.path.dirname(target), exist_ok=True)
     atomic.recover(target)
-    check(destination, schema)
+    _check(destination, schema)
     atomic.clear_leftovers(target)
     holder = atomic.temporary_beside(target)
     staged = os.path.join(holder, "rows")
@@ -133,10 +184,10 @@ def write_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, desti
         os.makedirs(staged)
         # If a rival clears this folder, a Spark task would quietly make it again, but not this file.
         _touch(os.path.join(holder, "whole"))
-        _write_json(os.path.join(staged, f"{_DIAGNOSTICS}.json"), fill(staged))
+        _write_json(os.path.join(staged, f"{DIAGNOSTICS}.json"), fill(staged))
         if destination.run_id is None:
-            _touch(os.path.join(staged, _MARK + destination.kind))
-        check(destination, schema)
+            _touch(os.path.join(staged, MARK + destination.kind))
+        _check(destination, schema)
         with atomic.locked(os.path.dirname(target)):
             if not os.path.exists(os.path.join(holder, "whole")):
                 raise PasError(f"Another run began to write {destination.location}, so this one gave way.")
@@ -147,8 +198,8 @@ def write_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, desti
 
 def _claim(destination: Destination) -> None:
     os.makedirs(_path(destination), exist_ok=True)
-    check(destination)
-    _touch(os.path.join(_path(destination), _MARK + destination.kind))
+    _check(destination)
+    _touch(os.path.join(_path(destination), MARK + destination.kind))
 
 
 def _touch(path: str) -> None:
@@ -161,23 +212,16 @@ def _write_json(path: str, diagnostics: dict[str, Any]) -> None:
         stream.write(to_json(diagnostics, indent=2).encode() + b"\n")
 
 
-def run_location(destination: Destination) -> str:
-    path = _path(destination)
-    return os.path.join(path, _run_folder(destination.run_id)) if destination.run_id else path
-
-
 def read_diagnostics(output: str | os.PathLike[str], run_id: str | None = None) -> dict[str, Any]:
     """The diagnostics of the rows that a local Parquet folder or text file holds now."""
-    from pas_spark.outputs.single_file import diagnostics_path
-
-    path, run_id = os.path.expanduser(output), checked_run_id(run_id)
+    path, run_id = paths.local_path(os.fspath(output)) or os.fspath(output), checked_run_id(run_id)
     try:
         if os.path.isfile(path):
             place = diagnostics_path(path, run_id)
         elif run_id and os.path.exists(data := os.path.join(path, _run_file(run_id))):
             return dict(json.loads(pq.read_schema(data).metadata[_FOOTER_KEY]))
         else:
-            place = os.path.join(path, _run_folder(run_id) if run_id else "", f"{_DIAGNOSTICS}.json")
+            place = os.path.join(path, _run_folder(run_id) if run_id else "", f"{DIAGNOSTICS}.json")
         with open(place, encoding="utf-8") as stream:
             return dict(json.load(stream))
     except OSError as error:

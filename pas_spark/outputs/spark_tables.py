@@ -5,23 +5,37 @@ from __future__ import annotations
 import os
 import random
 import time
-from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
-from pas_spark.outputs.destination import RUN_ID, Destination, to_json
+from pas_spark.outputs.destination import RUN_ID, Destination
+from pas_spark.outputs.json_text import to_json
+from pas_spark.outputs.spark_lookup import (
+    beside,
+    check_replaceable,
+    exists,
+    is_remote_delta,
+    read,
+    read_run,
+    session_of,
+    stored_format,
+    table_details,
+)
+from pas_spark.outputs.writer import Describe, DescribeFrame, Writer, with_run_id
 from pas_spark.tables import catalog
-from pas_spark.tables.frames import quoted
-from pas_spark.tables.listing.spark_store import remote_exists
+from pas_spark.tables.frames import FrameSource, quoted, to_frame
+from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.paths import spark_path
 from pas_spark.tables.spark_reading import spark_errors
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import DataFrame
 
-DIAGNOSTICS = "_diagnostics"
 _ATTEMPTS = 6
 _RACES = (
     "concurrent",
@@ -34,129 +48,33 @@ _RACES = (
 )
 
 
-def _spark(destination: Destination) -> SparkSession:
-    assert destination.spark is not None
-    return destination.spark
+@dataclass
+class SparkWriter(Writer):
+    destination: Destination
+
+    def check(self, schema: pa.Schema | None = None) -> None:
+        check_replaceable(self.destination, schema.names if schema else None)
+
+    def save_stream(self, tables: Iterable[pa.Table], schema: pa.Schema, describe: Describe) -> None:
+        rows = with_run_id(pa.concat_tables(list(tables)), self.destination)
+        _write(to_frame(session_of(self.destination), rows), lambda _: describe() or {}, self.destination)
+
+    def save_frame(self, frame: DataFrame, describe: DescribeFrame) -> None:
+        from pyspark.sql import functions as F
+
+        run_id = self.destination.run_id
+        _write(frame.withColumn(RUN_ID, F.lit(run_id)) if run_id else frame, describe, self.destination)
+
+    def read_back(self) -> AnySource:
+        return FrameSource(read_run(self.destination), self.destination.location)
 
 
-def beside(destination: Destination) -> Destination:
-    """Where the diagnostics go. Readers and VACUUM both skip a subfolder that starts with an underscore."""
-    if destination.is_table:
-        location = catalog.PREFIX + catalog.sql_name(destination.location, DIAGNOSTICS)
-    else:
-        location = f"{destination.location.rstrip('/')}/{DIAGNOSTICS}"
-    return replace(destination, location=location, kind="diagnostics", overwrite=True)
-
-
-def exists(destination: Destination) -> bool:
-    if destination.is_table:
-        return bool(_spark(destination).catalog.tableExists(catalog.sql_name(destination.location)))
-    if destination.path:
-        return os.path.isfile(destination.path) or (
-            os.path.isdir(destination.path) and bool(os.listdir(destination.path))
-        )
-    return remote_exists(destination.location, _spark(destination))
-
-
-def _format(destination: Destination) -> str:
-    spark = _spark(destination)
-    if destination.is_table and exists(destination):
-        return _details(destination).get("provider", "").lower()
-    if destination.is_table and destination.format is None:
-        return (
-            "delta"
-            if "DATABRICKS_RUNTIME_VERSION" in os.environ
-            else _setting(spark, "spark.sql.sources.default", "delta")
-        )
-    remote = not destination.is_table and destination.path is None
-    return "delta" if remote and is_remote_delta(destination.location, spark) else str(destination.format)
-
-
-def is_remote_delta(path: str, spark: SparkSession) -> bool:
-    return remote_exists(f"{spark_path(path).rstrip('/')}/_delta_log/*.json", spark)
-
-
-def _setting(spark: SparkSession, name: str, if_hidden: str) -> str:
-    try:
-        return str(spark.conf.get(name)).lower()
-    except Exception:  # Databricks serverless hides its settings
-        return if_hidden
-
-
-def _details(destination: Destination) -> dict[str, str]:
-    rows = _spark(destination).sql(f"DESCRIBE TABLE EXTENDED {catalog.sql_name(destination.location)}").collect()
-    return {row[0].lower(): row[1] or "" for row in rows}
-
-
-def read(destination: Destination) -> DataFrame:
-    spark = _spark(destination)
-    if destination.is_table:
-        return spark.table(catalog.sql_name(destination.location))
-    return spark.read.format(_format(destination)).load(spark_path(destination.location))
-
-
-def read_run(destination: Destination) -> DataFrame:
-    if destination.run_id and not destination.is_table and _format(destination) != "delta":
-        # Reading the whole folder would take the run ids 007 and 7 for one number.
-        folder = f"{destination.location.rstrip('/')}/{RUN_ID}={destination.run_id.replace(':', '%3A')}"
-        return _spark(destination).read.parquet(folder)
-    frame = read(destination)
-    return frame.where(frame[RUN_ID] == destination.run_id) if destination.run_id else frame
-
-
-def check(destination: Destination, columns: list[str] | None = None) -> None:
-    """A table is the job's own if its diagnostics say so. They are begun before the table is."""
-    with spark_errors(f"Cannot write {destination.location}"):
-        namespace = catalog.namespace(destination.location) if destination.is_table else ""
-        if namespace and not _spark(destination).catalog.databaseExists(namespace):
-            raise PasError(f"The schema of {destination.location} does not exist. Create it first.")
-        kinds = _kinds(beside(destination))
-        if kinds is None:
-            raise beside(destination).foreign_error("the diagnostics would go there, and this job did not write it")
-        if not exists(destination):
-            return
-        try:
-            frame = read(destination)
-        except Exception as error:
-            if kinds != {destination.kind}:
-                raise destination.foreign_error("this job did not write it") from error
-            return  # a first write was killed before it left any rows
-        if kinds - {destination.kind} or not (kinds or _is_usable(frame, destination)):
-            raise destination.foreign_error(
-                f"it holds {min(kinds)}, not {destination.kind}" if kinds else "this job did not write it"
-            )
-        if destination.run_id is not None:
-            destination.check_columns(frame.columns, columns)
-        elif not destination.overwrite and frame.limit(1).collect():
-            raise destination.exists_error()
-
-
-def _is_usable(frame: DataFrame, destination: Destination) -> bool:
-    """With no diagnostics: an administrator may have made the table, or a writer been killed before them."""
-    ours = {"estimates": "ci_lower", "summary": "summary_format", "plan": "extra_labels", "backtest": "mse_se"}
-    # Scores have no column of their own. Replacing one run leaves the rest, and its columns must match.
-    by_run = destination.kind == "scores" and destination.run_id is not None and RUN_ID in frame.columns
-    return by_run or ours.get(destination.kind) in frame.columns or not frame.limit(1).collect()
-
-
-def _kinds(diagnostics: Destination) -> set[str] | None:
-    if not exists(diagnostics):
-        return set()
-    try:
-        frame = read(diagnostics)
-    except Exception:
-        return None if diagnostics.is_table else set()
-    if not {"kind", "diagnostics"} <= set(frame.columns):
-        return None
-    return {row[0] for row in frame.select("kind").distinct().collect()}
-
-
-def write(frame: DataFrame, describe: Callable[[DataFrame], dict[str, Any]], destination: Destination) -> None:
+def _write(frame: DataFrame, describe: DescribeFrame, destination: Destination) -> None:
     from pyspark.sql import functions as F
 
     def record(text: str | None) -> None:
         row = (
-            _spark(destination)
+            session_of(destination)
             .range(1, numPartitions=1)
             .select(
                 F.lit(destination.kind).alias("kind"),
@@ -168,8 +86,8 @@ def write(frame: DataFrame, describe: Callable[[DataFrame], dict[str, Any]], des
         _despite_races(lambda: _replace(row, diagnostics))
 
     with spark_errors(f"Cannot write {destination.location}"):
-        check(destination, frame.columns)
-        destination = replace(destination, format=_format(destination))
+        check_replaceable(destination, frame.columns)
+        destination = replace(destination, format=stored_format(destination))
         diagnostics = beside(destination)
         if destination.is_table and not exists(diagnostics):
             record(None)
@@ -207,7 +125,7 @@ def _replace(frame: DataFrame, destination: Destination) -> None:
     elif kind == "delta":
         if not _has_log(destination):
             # With a partition for each run, runs that write at once do not conflict.
-            empty = _spark(destination).createDataFrame([], frame.schema)
+            empty = session_of(destination).createDataFrame([], frame.schema)
             empty.write.format(kind).mode("append").partitionBy(RUN_ID).save(spark_path(destination.location))
         _check_types(frame, destination)
         writer.option("replaceWhere", f"{RUN_ID} = '{run_id}'").save(spark_path(destination.location))
@@ -220,7 +138,7 @@ def _has_log(destination: Destination) -> bool:
     if destination.path:
         log_folder = os.path.join(destination.path, "_delta_log")
         return os.path.isdir(log_folder) and any(name.endswith(".json") for name in os.listdir(log_folder))
-    return is_remote_delta(destination.location, _spark(destination))
+    return is_remote_delta(destination.location, session_of(destination))
 
 
 def _check_types(frame: DataFrame, destination: Destination) -> None:
@@ -237,7 +155,7 @@ def _check_types(frame: DataFrame, destination: Destination) -> None:
 def _replace_run_in_table(frame: DataFrame, destination: Destination) -> None:
     from pyspark.sql import functions as F
 
-    spark, name = _spark(destination), catalog.sql_name(destination.location)
+    spark, name = session_of(destination), catalog.sql_name(destination.location)
     if not exists(destination):
         empty = spark.createDataFrame([], frame.schema).write.format(str(destination.format)).partitionBy(RUN_ID)
         # Stored with the table, this option spares the caller's session a setting.
@@ -246,7 +164,7 @@ def _replace_run_in_table(frame: DataFrame, destination: Destination) -> None:
         )
     _check_types(frame, destination)
     ordered = frame.select([F.col(quoted(column)) for column in spark.table(name).columns])
-    details = _details(destination)
+    details = table_details(destination)
     if details.get("provider", "").lower() in ("delta", "iceberg"):
         ordered.writeTo(name).overwrite(F.col(RUN_ID) == F.lit(destination.run_id))
         return

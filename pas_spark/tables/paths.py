@@ -16,6 +16,7 @@ from pyarrow import fs
 from pas_spark.base.errors import first_line
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+WORKSPACE = "/Workspace/"
 _ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "abfs", "abfss")
 # With no credentials, PyArrow would try Google Cloud Storage for 15 minutes before Spark got its turn.
 _GCS_RETRY_SECONDS = 20
@@ -47,6 +48,11 @@ def is_unmounted_volume(path: str) -> bool:
     """A client of Databricks Connect has no volumes of its own, though its Spark has."""
     local = local_path(path) if scheme(path) == "dbfs" else None
     return local is not None and not os.path.isdir("/".join(local.split("/")[:3]))
+
+
+def in_workspace(path: str | None) -> bool:
+    """Executors can read the workspace files of Databricks, but only the driver can write them."""
+    return path is not None and path.startswith(WORKSPACE)
 
 
 def spark_path(path: str) -> str:

@@ -132,7 +132,8 @@ def test_a_real_stream_is_read_as_spark_reads_it(spark, tmp_path):
 
 def test_only_what_databricks_committed_counts(tmp_path, read, request):
     names = {
-        f"part-0-tid-{write}-{task}.parquet": 2**index for index, (write, task) in enumerate(["1a", "2a", "2b", "3a", "4a"])
+        f"part-0-tid-{write}-{task}.parquet": 2**index
+        for index, (write, task) in enumerate(["1a", "2a", "2b", "3a", "4a"])
     }
     replaced, current, _retried, _unfinished, _cleared = names
     put(tmp_path / "t/day=1", names | {f"_started_{write}": "" for write in "123"})
