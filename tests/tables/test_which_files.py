@@ -33,7 +33,13 @@ def total(path, **options):
     return round((table.label_mean * table.n_labeled).sum())
 
 
-@pytest.fixture(params=["arrow", pytest.param("scan", marks=on_spark), pytest.param("spark_only", marks=on_spark)])
+@pytest.fixture(
+    params=[
+        "arrow",
+        pytest.param("scan", marks=[on_spark, pytest.mark.slow]),
+        pytest.param("spark_only", marks=on_spark),
+    ]
+)
 def read(request, tmp_path, remote):
     """The three routes: PyArrow lists and reads, PyArrow lists and Spark reads, and Spark does both."""
     if request.param == "arrow":
@@ -108,12 +114,13 @@ def test_a_folder_that_is_only_called_metadata_is_no_log(tmp_path):
 
 
 def batch(*names):
-    return "\n".join(["v1", *(json.dumps({"path": f"s3://moved/{name}", "action": "add"}) for name in names)])
+    unused = {"size": 1, "isDir": False, "modificationTime": 0, "blockReplication": 1, "blockSize": 1}
+    return "\n".join(["v1", *(json.dumps({"path": f"file:/moved/{name}", "action": "add"} | unused) for name in names)])
 
 
 def test_a_streams_log_says_which_files_count(tmp_path, read):
     put(tmp_path, {"s/day=1/a.parquet": 1, "s/day=1/b.parquet": 2, "s/day=x y/b.parquet": 4, "s/day=1/c.parquet": 8})
-    logs = {"0": batch("day=1/c.parquet"), "1.compact": batch("day=1/a.parquet"), "2": batch("day=x%20y/b.parquet")}
+    logs = {"8": batch("day=1/c.parquet"), "9.compact": batch("day=1/a.parquet"), "10": batch("day=x%20y/b.parquet")}
     put(tmp_path / "s" / "_spark_metadata", logs)
     assert (read("s"), read("s/day=1"), read("*/day=x*/*.parquet")) == (5, 1, 4)
     (tmp_path / "s/day=1/a.parquet").unlink()
@@ -121,6 +128,7 @@ def test_a_streams_log_says_which_files_count(tmp_path, read):
         read("s")
 
 
+@pytest.mark.slow
 def test_a_real_stream_is_read_as_spark_reads_it(spark, tmp_path):
     put(tmp_path, {"in/a.parquet": 1, "in/b.parquet": 2})
     rows = spark.readStream.schema("g string, y double, f double").parquet(str(tmp_path / "in"))

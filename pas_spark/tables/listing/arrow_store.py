@@ -13,6 +13,7 @@ from pyarrow import fs
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.tables import paths
 from pas_spark.tables.file import File
+from pas_spark.tables.listing.commit_logs import read_stream_log
 from pas_spark.tables.listing.pattern import ANY_DEPTH, Pattern, name_regex
 from pas_spark.tables.listing.store import ICEBERG, LOG_FOLDERS, TRANSACTION, Signs, parent
 from pas_spark.tables.paths import CannotList
@@ -108,6 +109,9 @@ class ArrowStore:
                     with self._system.open_input_stream(info.path, compression=None) as stream:
                         contents[info.base_name] = stream.read()
         return contents
+
+    def stream_files(self, sink: str) -> set[str]:
+        return read_stream_log(self, sink)
 
     def link_target(self, folder: str) -> str | None:
         return os.path.realpath(folder) if self._is_local and os.path.islink(folder) else None

@@ -16,7 +16,7 @@ _MARKER = re.compile(r"_(started|committed)_\w+")
 
 def committed_by_stream(store: Store, sink: str, files: list[File], is_whole: bool) -> list[File]:
     """A batch that failed leaves files, and its retry writes the same rows again."""
-    logged = _logged_paths(store, sink)
+    logged = store.stream_files(sink)
     # The log has whole URIs, as the writer saw them, so only the names below the sink are compared.
     below = [tuple(file.path[len(sink) + 1 :].split("/")) for file in files]
     ends = {tuple(path.split("/")[-depth:]) for depth in set(map(len, below)) for path in logged}
@@ -29,7 +29,7 @@ def committed_by_stream(store: Store, sink: str, files: list[File], is_whole: bo
     return kept
 
 
-def _logged_paths(store: Store, sink: str) -> set[str]:
+def read_stream_log(store: Store, sink: str) -> set[str]:
     batches = store.read_small_files(f"{sink}/{STREAM}", _BATCH)
     number = {name: int(name.partition(".")[0]) for name in batches}
     # A compact file holds all the batches up to its own.

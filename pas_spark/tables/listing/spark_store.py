@@ -13,7 +13,7 @@ from pas_spark.base.errors import PasError
 from pas_spark.tables import paths
 from pas_spark.tables.file import File
 from pas_spark.tables.listing.pattern import ANY_DEPTH, Pattern, escaped
-from pas_spark.tables.listing.store import LOG_FOLDERS, STREAM, TRANSACTION, Signs, parent
+from pas_spark.tables.listing.store import LOG_FOLDERS, STREAM, TRANSACTION, Signs, parent, upwards
 from pas_spark.tables.session import classic_context
 
 if TYPE_CHECKING:
@@ -60,13 +60,27 @@ class SparkStore:
             raise
         return [File(paths.split_uri(path, has_options=False)[1], size) for path, size in rows]
 
-    def _notice(self, glob: str) -> None:
-        for uri in binary_files(self._spark, [glob]).inputFiles():
+    def _notice_logs(self, glob: str, folders: set[str]) -> None:
+        """`glob` matches the `folders`."""
+        # Given one path alone, Spark first looks for a stream's log under it, and prints a stack trace.
+        globs = [f"{glob}/{_ANY_LOG}"] * (2 if len(folders) == 1 else 1)
+        try:
+            uris = binary_files(self._spark, globs).inputFiles()
+        except Exception as error:
+            if is_missing(error):
+                return
+            raise
+        for uri in uris:
             self.signs.notice(paths.split_uri(paths.unquote(uri), has_options=False)[1])
+        # Spark never lists what is in a stream's log, but it does say whether there is one.
+        if remote_exists(f"{glob}/{STREAM}", self._spark):
+            for folder in folders:
+                if remote_exists(f"{self._glob(folder)}/{STREAM}", self._spark):
+                    self.signs.notice(f"{folder}/{STREAM}")
 
     def look_for_log(self, folder: str) -> None:
-        with suppress(Exception):  # there is none, or the credentials end below this folder
-            self._notice(f"{self._glob(folder)}/{_ANY_LOG}")
+        with suppress(Exception):  # the credentials may end below this folder
+            self._notice_logs(self._glob(folder), {folder})
 
     def walk(self) -> list[File] | None:
         base = self.pattern.base
@@ -78,15 +92,11 @@ class SparkStore:
         files = self._files([self._glob(base) + below])
         if not files:
             return files
-        for depth in range(max(file.path.count("/") for file in files) - base.count("/") - 1):
-            # The pattern's own names narrow the search as far as they go.
-            names = below.split("/")[1:] if len(tops) == 1 else []
-            top = "/".join([self._glob(base), *[*names, *"*" * (depth + 1)][: depth + 1]])
-            try:
-                self._notice(f"{top}/{_ANY_LOG}")
-            except Exception as error:
-                if not is_missing(error):
-                    raise
+        folders = {above for own in {parent(file.path) for file in files} for above in upwards(own)}
+        names = below.split("/")[1:] if len(tops) == 1 else []  # they narrow the search, as far as they go
+        for depth in range(1, max(folder.count("/") for folder in folders | {base}) - base.count("/") + 1):
+            glob = "/".join([self._glob(base), *[*names, *["*"] * depth][:depth]])
+            self._notice_logs(glob, {folder for folder in folders if folder.count("/") == base.count("/") + depth})
         return self._with_commits_noticed(files)
 
     def _with_commits_noticed(self, files: list[File]) -> list[File]:
@@ -100,10 +110,6 @@ class SparkStore:
         return files
 
     def read_small_files(self, folder: str, wanted: re.Pattern[str]) -> dict[str, bytes]:
-        if folder.endswith(f"/{STREAM}"):
-            rows = binary_files(self._spark, [self._glob(folder)]).select("path", "content").collect()
-            found = {path.rpartition("/")[2]: bytes(content) for path, content in rows}
-            return {name: content for name, content in found.items() if wanted.fullmatch(name)}
         # Spark reads no file whose name begins with an underscore, as commit markers do. Hadoop itself does.
         context = classic_context(self._spark)
         if context is None:
@@ -123,6 +129,10 @@ class SparkStore:
                 finally:
                     stream.close()
         return contents
+
+    def stream_files(self, sink: str) -> set[str]:
+        """Spark lists the bare folder of a sink from its log."""
+        return set(map(paths.unquote, binary_files(self._spark, [self.uri(sink)]).inputFiles()))
 
     def link_target(self, folder: str) -> None:
         return None

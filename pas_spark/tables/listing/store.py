@@ -53,6 +53,9 @@ class Store(Protocol):
     def read_small_files(self, folder: str, wanted: re.Pattern[str]) -> dict[str, bytes]:
         """The files directly in a folder whose names match, by name."""
 
+    def stream_files(self, sink: str) -> set[str]:
+        """The URIs that the log of a stream's sink has committed."""
+
     def link_target(self, folder: str) -> str | None: ...
 
     def uri(self, path: str) -> str:
