@@ -10,6 +10,7 @@ import sys
 import tempfile
 from dataclasses import dataclass
 from typing import IO, Any
+from weakref import WeakValueDictionary
 
 import pyarrow as pa
 
@@ -22,6 +23,7 @@ STDIN = "-"
 # Even when a plain file is behind one of these, a Spark worker would find something else under the same name.
 _DESCRIPTOR = re.compile(r"/dev/stdin|/(dev|proc/self)/fd/\d+")
 _BLOCK_BYTES = 1 << 20
+_TABLES_IN_USE: WeakValueDictionary[int, pa.Table] = WeakValueDictionary()  # by the id of what gave each
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,11 @@ def _from_arrow_stream(data: Any) -> pa.Table:
             f"The {name} gave no rows. A stream can be read only once: make a new one, or keep its rows with "
             "pyarrow.table(...) and give that."
         )
+    # The same object given twice must come out as one table, so that the job sees that its rows would count twice.
+    earlier = _TABLES_IN_USE.get(id(data))
+    if earlier is not None and earlier.schema == table.schema and earlier.to_pandas().equals(table.to_pandas()):
+        return earlier
+    _TABLES_IN_USE[id(data)] = table
     return table
 
 

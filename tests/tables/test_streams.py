@@ -41,6 +41,11 @@ def test_a_reader_that_is_used_up_is_refused():
         estimates([reader, ROWS])
 
 
+def test_the_same_relation_twice_is_refused():
+    with pytest.raises(PasError, match="given twice"):
+        estimates([Relation()] * 2)
+
+
 def test_a_stream_that_is_not_a_table_is_refused():
     with pytest.raises(PasError, match="Cannot read"):
         estimates(pa.chunked_array([[1, 2]]))
