@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from pas_spark.base.errors import PasError, listed
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.summary.format import FORMAT, ID, INFO, VERSION, decode
+from pas_spark.summary.run_window import RunWindow
 from pas_spark.summary.summary import Summary
 from pas_spark.tables.frames import FrameSource, collect_frame
 from pas_spark.tables.inputs import AnySource, driver_table
@@ -21,27 +22,33 @@ def load(source: AnySource, since: str | None = None, until: str | None = None) 
     """Each summary in a table, within a range of run ids."""
     if (since or until) and RUN_ID not in source.columns:
         raise PasError(f"{source.name} was saved with no run id, so since and until cannot select from it.")
-    table = _window(source, since, until)
+    window = RunWindow(since, until)
+    table = _rows_inside(source, window)
     if missing := {ID, INFO} - set(table.column_names):
         raise PasError(f"The summary {source.name} has lost its columns {listed(sorted(missing))}. Summarise again.")
     if unknown := set(pc.unique(table[VERSION]).to_pylist()) - {FORMAT}:
         raise PasError(
             f"{source.name} has summary format {listed(unknown)}, and this version reads {FORMAT}. Upgrade pas_spark."
         )
-    return [
-        Summary.of_stored(decode(table.filter(pc.equal(table[ID], own)), source.name)) for own in pc.unique(table[ID])
-    ]
+    stored = (decode(table.filter(pc.equal(table[ID], own)), source.name) for own in pc.unique(table[ID]))
+    warnings = window.warnings(_run_ids(table)) if since or until else []
+    return [Summary.of_stored(own).with_warnings(*warnings) for own in stored]
 
 
-def _window(source: AnySource, since: str | None, until: str | None) -> pa.Table:
+def _run_ids(table: pa.Table) -> list[str]:
+    return list(pc.unique(table[RUN_ID].cast(pa.string())).drop_null().to_pylist())
+
+
+def _rows_inside(source: AnySource, window: RunWindow) -> pa.Table:
+    if not (window.since or window.until):
+        return collect_frame(source.frame) if isinstance(source, FrameSource) else driver_table(source, source.columns)
     if isinstance(source, FrameSource):
-        frame = source.frame
-        frame = frame.where(frame[RUN_ID].cast("string") >= since) if since else frame
-        return collect_frame(frame.where(frame[RUN_ID].cast("string") <= until) if until else frame)
+        run_id = source.frame[RUN_ID].cast("string")
+        wanted = [own for (own,) in source.frame.select(run_id).distinct().collect() if own and window.holds(own)]
+        return collect_frame(source.frame.where(run_id.isin(wanted)))
 
     def inside(table: pa.Table) -> pa.Table:
-        for limit, compare in ((since, pc.greater_equal), (until, pc.less_equal)):
-            table = table.filter(compare(table[RUN_ID].cast(pa.string()), limit)) if limit else table
-        return table
+        wanted = pa.array([own for own in _run_ids(table) if window.holds(own)], pa.string())
+        return table.filter(pc.is_in(table[RUN_ID].cast(pa.string()), wanted))
 
     return driver_table(source, source.columns, inside)
