@@ -1,6 +1,7 @@
 """Each day: summarise that day's rows, then estimate from the summaries of a window of days.
 
-It needs the Spark connection `spark_default` and the Variable `pas_spark`, described in docs/deployment.md.
+It needs apache-airflow-providers-apache-spark 6.2.0 or later, the Spark connection `spark_default` and the Variable
+`pas_spark`, described in docs/deployment.md.
 """
 
 from datetime import date, datetime, timedelta, timezone
