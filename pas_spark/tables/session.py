@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 
 # Databricks mounts these on every node, whatever the default file system is.
 _MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
+_EXECUTOR_COUNTS = (
+    "spark.executor.instances",
+    "spark.dynamicAllocation.initialExecutors",
+    "spark.dynamicAllocation.minExecutors",
+)
 
 
 def default_engine() -> str:
@@ -88,7 +93,16 @@ def task_slots(spark: SparkSession) -> int:
     context = classic_context(spark)
     if context is None:
         return 8  # Connect does not tell. The `partitions` setting overrides this.
-    return max(int(context.defaultParallelism) // int(spark.conf.get("spark.task.cpus", "1") or 1), 1)
+    cores = int(context.defaultParallelism)
+    if not context.master.startswith("local"):
+        # That counts only the executors which have arrived, and on a cold cluster none has.
+        executors = max(_number(spark, name) for name in _EXECUTOR_COUNTS)
+        cores = max(cores, int(executors * (_number(spark, "spark.executor.cores") or 1)))
+    return max(int(cores / (_number(spark, "spark.task.cpus") or 1)), 1)
+
+
+def _number(spark: SparkSession, setting: str) -> float:
+    return float(spark.conf.get(setting, None) or 0)
 
 
 def qualified(path: str, spark: SparkSession | None) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import pyarrow as pa
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.base.logs import log
 from pas_spark.engines.scan import Scan, Work
+from pas_spark.engines.spark.plan_size import estimated_bytes
 from pas_spark.engines.spark.task import Task
 from pas_spark.scoring.spec import ModelSource
 from pas_spark.tables import paths
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _TASK_BYTES = 256 << 20
 _COSTLY_TASK_BYTES = 16 << 20
+_MOST_TASKS = 10_000  # Spark's guess at a size can be far too high
 
 
 def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, partitions: int | None) -> DataFrame:
@@ -48,12 +51,24 @@ def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, par
             else source.select(row_spec.columns)
         )
         if partitions or row_spec.costly or (row_spec.model and (in_memory or _too_few_tasks(source, slots))):
-            frame = frame.repartition(partitions or slots * (2 if row_spec.costly else 1))
+            frame = frame.repartition(
+                partitions or _task_count(_size(source, row_spec.columns), slots, row_spec.costly)
+            )
 
     def run(batches):  # type: ignore[no-untyped-def]  # pyspark would read annotations as a pandas UDF's
         return task(batches)
 
     return frame.mapInArrow(run, spark_schema(schema))
+
+
+def _task_count(size: int, slots: int, costly: bool) -> int:
+    """A cluster that scales up does so when tasks wait, so their number follows the data and not only the slots."""
+    by_size = -(-size // (_COSTLY_TASK_BYTES if costly else _TASK_BYTES))
+    return max(slots * (2 if costly else 1), min(by_size, _MOST_TASKS))
+
+
+def _size(source: MemorySource | FrameSource, columns: Sequence[str]) -> int:
+    return int(source.table(columns).nbytes) if isinstance(source, MemorySource) else estimated_bytes(source.frame)
 
 
 def _positional(table: pa.Table) -> pa.Table:
