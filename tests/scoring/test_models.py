@@ -108,7 +108,7 @@ def test_a_model_file_replaced_between_runs_is_loaded_again(tmp_path, engine, mo
             pas_spark.summarize(ROWS, by="g", label="y", model=tmp_path / "m.pt", features="v", engine=engine)
         )
     np.testing.assert_allclose(
-        summaries[1].problems.prediction_mean - summaries[0].problems.prediction_mean, 10, atol=1e-5
+        summaries[1].to_pandas().unlabeled_mean_f1 - summaries[0].to_pandas().unlabeled_mean_f1, 10, atol=1e-5
     )
     with pytest.raises(PasError, match="different models"):
         sum(summaries)
