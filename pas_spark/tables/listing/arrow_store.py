@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import pyarrow as pa
@@ -49,8 +49,7 @@ class ArrowStore:
     def _list(self, folder: str, recursive: bool) -> list[fs.FileInfo]:
         selector = fs.FileSelector(folder or "/", allow_not_found=True, recursive=recursive)
         infos: list[fs.FileInfo] = self._system.get_file_info(selector)
-        for info in infos:
-            self.signs.notice(info.path)
+        self.signs.notice(*[info.path for info in infos])
         return infos
 
     def look_for_log(self, folder: str) -> None:
@@ -78,7 +77,11 @@ class ArrowStore:
                 infos = [info for parts in self.pattern.alternatives for info in self._under(self.pattern.base, parts)]
         if not infos and not (self.pattern.is_plain and self._base.type == fs.FileType.Directory):
             return None
-        return [File(info.path, info.size, info.mtime_ns or 0, self._remote) for info in infos if info.is_file]
+        return [File(info.path, info.size, info.mtime_ns or 0, self._remote) for info in infos if self._is_file(info)]
+
+    def _is_file(self, info: fs.FileInfo) -> bool:
+        # A local folder has no size, and asking for that takes a tenth of the time.
+        return info.size is not None if self._is_local else bool(info.is_file)
 
     def _under(self, folder: str, parts: tuple[str, ...]) -> Iterator[fs.FileInfo]:
         """One name at a time, so that folders which cannot match are never listed."""
@@ -96,7 +99,7 @@ class ArrowStore:
                 self.look_for_log(folder)
             if not matches(path, len(folder)):
                 continue
-            if info.type == fs.FileType.Directory:
+            if not self._is_file(info):
                 yield from self._under(path, parts[1:])
             elif len(parts) == 1:
                 yield info
@@ -113,8 +116,8 @@ class ArrowStore:
     def stream_files(self, sink: str) -> set[str]:
         return read_stream_log(self, sink)
 
-    def link_target(self, folder: str) -> str | None:
-        return os.path.realpath(folder) if self._is_local and os.path.islink(folder) else None
+    def links(self, folders: Iterable[str]) -> dict[str, str]:
+        return {link: os.path.realpath(link) for link in filter(os.path.islink, folders)} if self._is_local else {}
 
     def uri(self, path: str) -> str:
         if self._is_local:

@@ -16,9 +16,11 @@ _MOST_ALTERNATIVES = 10_000
 
 # A leading dot or underscore is Spark's rule, which spares partition folders. ~$ is the lock of an open workbook,
 # _tmp. is Hive's staging folder, and the endings are those of unfinished copies and of this job's own notes.
-_HIDDEN = r"\.|~\$|_tmp\.|(?:_[^/=]*|[^/=]*\.(?:tmp|inprogress|crdownload|_COPYING_|diagnostics\.json))(?:/|$)"
+_HIDDEN_START = r"\.|~\$|_tmp\.|_[^/=]*(?:/|$)"
+_HIDDEN_ENDS = ("tmp", "inprogress", "crdownload", "_COPYING_", r"diagnostics\.json")
+_HIDDEN = rf"{_HIDDEN_START}|[^/=]*\.(?:{'|'.join(_HIDDEN_ENDS)})(?:/|$)"
 _VISIBLE = rf"/(?!{_HIDDEN})[^/]+"
-_PARTITION = rf"/(?=[^/=]*=)(?!{_HIDDEN})[^/]+"
+_PARTITION = rf"/(?!{_HIDDEN_START})[^/=]*=[^/]*"
 
 
 def has_wildcard(text: str) -> bool:

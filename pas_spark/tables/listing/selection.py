@@ -42,11 +42,11 @@ def select(store: Store, given: str) -> Files | DeltaRows:
     is_data, is_visible = pattern.data_files().fullmatch, pattern.visible_files().fullmatch
     walked = store.walk()
     everything = {file.path: file for file in walked or ()}
-    data = {path for path in everything if is_data(path)}
+    data = list(filter(is_data, everything))
     strays = {path for path in everything.keys() - data if is_visible(path) and everything[path].size}
     if walked is None or not (pattern.is_plain or data or strays):
         raise PasError(f"{given} {'does not exist' if pattern.is_plain else 'matches no file'}. Check the path.")
-    files = [everything[path] for path in sorted(data | strays)]
+    files = [everything[path] for path in sorted([*data, *strays])]
 
     by_table = _by_table(store, given, files)
     for table in by_table:
@@ -80,17 +80,23 @@ def _by_table(store: Store, given: str, files: list[File]) -> dict[str | None, l
     for folder in upwards(parent(store.pattern.base)):
         store.look_for_log(folder)
 
+    folders: set[str] = set()
+    level = {file.path.rpartition("/")[0] for file in files}
+    while level := level - folders - {""}:
+        folders |= level
+        level = {folder.rpartition("/")[0] for folder in level}
+
     @cache
     def table_of(folder: str) -> str | None:
-        if folder in logs or not folder:
-            return folder if folder in logs else None
-        if target := store.link_target(folder):
-            for above in upwards(target):
-                store.look_for_log(above)
-            if (table := table_of(target)) is not None:
-                raise PasError(f"{given} has a link into the {_NAMES[logs[table]]} {table}. Give the path {target}.")
-        return table_of(parent(folder))
+        return next((above for above in upwards(folder) if above in logs), None)
 
+    for link, target in store.links(folders).items():
+        for above in upwards(parent(target)):
+            store.look_for_log(above)
+        if link not in logs and (table := table_of(target)) is not None:
+            raise PasError(f"{given} has a link into the {_NAMES[logs[table]]} {table}. Give the path {target}.")
+    if not logs:
+        return {None: files}
     by_table = defaultdict(list)
     for file in files:
         table = table_of(parent(file.path))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import takewhile
 from typing import TYPE_CHECKING
@@ -134,8 +135,8 @@ class SparkStore:
         """Spark lists the bare folder of a sink from its log."""
         return set(map(paths.unquote, binary_files(self._spark, [self.uri(sink)]).inputFiles()))
 
-    def link_target(self, folder: str) -> None:
-        return None
+    def links(self, folders: Iterable[str]) -> dict[str, str]:
+        return {}
 
     def uri(self, path: str) -> str:
         return self._server + path

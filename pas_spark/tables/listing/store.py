@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -16,7 +17,7 @@ TRANSACTION = re.compile(r"-tid-(\d+)-?")  # in the name of a file that Databric
 
 # Some stores list only objects, so a log may show just as the start of a longer name.
 _SIGN = re.compile(
-    r"/(?:(_delta_log|_spark_metadata|\.hoodie)(?:/|$)|(metadata)/[^/]*\.metadata\.json(?:\.gz)?$"
+    r"/(?=[_.m])(?:(_delta_log|_spark_metadata|\.hoodie)(?:/|$)|(metadata)/[^/]*\.metadata\.json(?:\.gz)?$"
     r"|(?:_started_|_committed_)[^/]*$)"
 )
 
@@ -28,14 +29,13 @@ class Signs:
     logs: dict[str, str] = field(default_factory=dict)
     commit_folders: set[str] = field(default_factory=set)
 
-    def notice(self, path: str) -> None:
-        if (sign := _SIGN.search(path)) is None:
-            return
-        folder = path[: sign.start()]
-        if log := sign[1] or sign[2]:
-            self.logs[folder] = min(log, self.logs.get(folder, log), key=LOG_FOLDERS.index)
-        else:
-            self.commit_folders.add(folder)
+    def notice(self, *paths: str) -> None:
+        for sign in filter(None, map(_SIGN.search, paths)):
+            folder = sign.string[: sign.start()]
+            if log := sign[1] or sign[2]:
+                self.logs[folder] = min(log, self.logs.get(folder, log), key=LOG_FOLDERS.index)
+            else:
+                self.commit_folders.add(folder)
 
 
 class Store(Protocol):
@@ -56,7 +56,8 @@ class Store(Protocol):
     def stream_files(self, sink: str) -> set[str]:
         """The URIs that the log of a stream's sink has committed."""
 
-    def link_target(self, folder: str) -> str | None: ...
+    def links(self, folders: Iterable[str]) -> dict[str, str]:
+        """The real place of each of the folders that is a link."""
 
     def uri(self, path: str) -> str:
         """The path as the user, Spark or deltalake would write it."""
