@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.tables.keys import as_array, key_type
+from pas_spark.tables.nested import FieldPath, Step, find_path, is_list
 from pas_spark.tables.source import Batches
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def spark_type(kind: pa.DataType) -> pa.DataType:
         return pa.duration("us")
     if pa.types.is_time(kind):
         return pa.string()
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    if is_list(kind):
         return pa.list_(spark_type(kind.value_type))
     return pa.date32() if pa.types.is_date(kind) else _WIDER.get(kind, kind)
 
@@ -123,7 +124,14 @@ class FrameSource:
 
     def __init__(self, frame: DataFrame, name: str) -> None:
         self.frame, self.name = frame, name
-        self.columns = list(frame.columns)
+        self._stored = list(frame.columns)
+        self.columns = list(self._stored)
+
+    def _path(self, name: str) -> FieldPath | None:
+        return find_path(name, self._stored, self._arrow_type, self.name)
+
+    def has_field(self, name: str) -> bool:
+        return self._path(name) is not None
 
     def types(self, columns: Sequence[str]) -> list[pa.DataType]:
         return [self._arrow_type(name) for name in columns]
@@ -135,7 +143,7 @@ class FrameSource:
             return []
 
     def _spark_type(self, name: str) -> Any:
-        return self.frame.schema.fields[self.columns.index(name)].dataType
+        return self.frame.schema.fields[self._stored.index(name)].dataType
 
     def _is_vector(self, name: str) -> bool:
         return type(self._spark_type(name)).__name__ == "VectorUDT"
@@ -143,6 +151,8 @@ class FrameSource:
     def _arrow_type(self, name: str) -> pa.DataType:
         from pyspark.sql.pandas.types import to_arrow_type
 
+        if name not in self._stored and (path := self._path(name)):
+            return path.type
         # Newer versions must be told the zone that older ones assume.
         zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
         try:
@@ -153,13 +163,31 @@ class FrameSource:
 
     def select(self, columns: Sequence[str]) -> DataFrame:
         """The columns as c0, c1, …, by position: no name of the user's is ever parsed by Spark."""
-        positional = self.frame.toDF(*[f"s{index}" for index in range(len(self.columns))])
+        positional = self.frame.toDF(*[f"s{index}" for index in range(len(self._stored))])
         return positional.select([self._column(positional, name).alias(f"c{i}") for i, name in enumerate(columns)])
 
     def _column(self, positional: DataFrame, name: str) -> Column:
-        column = positional[f"s{self.columns.index(name)}"]
+        if name not in self._stored and (path := self._path(name)):
+            return _follow(self._column(positional, path.column), self._arrow_type(path.column), path.steps)
+        column = positional[f"s{self._stored.index(name)}"]
         if not self._is_vector(name):
             return column
         from pyspark.ml.functions import vector_to_array
 
         return vector_to_array(column)
+
+
+def _follow(column: Column, kind: pa.DataType, steps: Sequence[Step]) -> Column:
+    """What `nested.follow` does, in Spark. An absent key or place gives null, in ANSI mode too."""
+    from pyspark.sql import functions as F
+
+    if not steps:
+        return column
+    step, rest = steps[0], steps[1:]
+    if pa.types.is_struct(kind):
+        return _follow(column.getField(step), kind.field(step).type, rest)
+    if pa.types.is_map(kind):
+        return _follow(F.try_element_at(column, F.lit(step)), kind.item_type, rest)
+    if isinstance(step, int):
+        return _follow(F.try_element_at(column, F.lit(step + 1)), kind.value_type, rest)
+    return F.transform(column, lambda item: _follow(item, kind.value_type, steps))

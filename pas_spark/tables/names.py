@@ -2,10 +2,12 @@
 
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from pas_spark.base.errors import PasError, did_you_mean, listed
 
 
+@lru_cache(maxsize=1 << 12)
 def folded(name: str) -> str:
     """The name without its letter case, stray blanks or choice of Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").split()).casefold()

@@ -10,6 +10,9 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from pas_spark.base.errors import PasError, first_line
+from pas_spark.tables.names import find_column, folded, resolve_column
+from pas_spark.tables.nested import FieldPath, find_path, follow, leaf_names
+from pas_spark.tables.plain_types import plain_array, plain_type
 
 # Large enough to spread Python's cost per batch, small enough for the reducer to stay in cache.
 BATCH_ROWS = 131_072
@@ -30,25 +33,46 @@ class Reading:
     decimal: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    can_replan: bool = False  # the pass can start again, so a guess from a file's head need not be checked first
 
 
-class Source(Protocol):
+class TypedColumns(Protocol):
     name: str
     columns: list[str]
 
+    def has_field(self, name: str) -> bool:
+        """Whether this names a column or, with dots, a field inside one. The other methods take either."""
+
     def types(self, columns: Sequence[str]) -> list[pa.DataType]: ...
 
+
+class Source(TypedColumns, Protocol):
     def pieces(self, columns: Sequence[str], at_least: int = 1, split: bool = True) -> list[Piece]:
         """Readers of just these columns, in this order. Without `split`, no text file is cut."""
 
 
+def resolve_field(name: str, source: TypedColumns) -> str:
+    """Like `resolve_column`, but a mistyped dotted name is shown the fields that its column has."""
+    known: list[str] = []
+    is_absent = find_column(name, source.columns, source.name) is None
+    for column in source.columns:
+        is_outer = is_absent and folded(name).startswith(f"{folded(column)}.")
+        known += leaf_names(column, source.types([column])[0]) if is_outer else [column]
+    return resolve_column(name, list(dict.fromkeys(known)) if is_absent else known, source.name)
+
+
 def tagged(name: str, kind: pa.DataType, **tags: str) -> pa.Field:
-    """A field that remembers where it came from (`origin`) and how it writes numbers (`decimal`)."""
+    """A field that remembers where it came from (`origin`), how it writes numbers (`decimal`), or a `warning`."""
     return pa.field(name, kind, metadata=tags or None)
 
 
 def tag(field: pa.Field, name: str, default: str) -> str:
     return str((field.metadata or {}).get(name.encode(), default.encode()).decode())
+
+
+def reader_warning(batch: pa.RecordBatch) -> str:
+    """A reader has no report to add to, so each of its warnings travels on a batch with no rows."""
+    return "" if batch.num_rows or not batch.num_columns else tag(batch.schema.field(0), "warning", "")
 
 
 def read_all(source: Source, columns: Sequence[str]) -> Batches:
@@ -66,27 +90,47 @@ class MemorySource:
             data = data.reset_index(level=levels) if levels else data
         self._data = data
         self._converted: dict[str, pa.ChunkedArray] = {}
-        self.columns = [str(column) for column in (data.column_names if isinstance(data, pa.Table) else data.columns)]
+        self._stored = [str(column) for column in (data.column_names if isinstance(data, pa.Table) else data.columns)]
+        self.columns = list(self._stored)
+
+    def _path(self, name: str) -> FieldPath | None:
+        return find_path(name, self._stored, lambda column: self._column(column).type, self.name)
+
+    def has_field(self, name: str) -> bool:
+        return self._path(name) is not None
 
     def _column(self, name: str) -> pa.ChunkedArray:
         if name not in self._converted:
-            index = self.columns.index(name)
-            in_arrow = isinstance(self._data, pa.Table)
-            column = self._data.column(index) if in_arrow else self._from_pandas(self._data.iloc[:, index], name)
-            self._converted[name] = column
+            self._converted[name] = self._convert(name)
         return self._converted[name]
+
+    def _convert(self, name: str) -> pa.ChunkedArray:
+        if name not in self._stored:
+            path = self._path(name)
+            assert path is not None
+            chunks = [plain_array(follow(chunk, path.steps)) for chunk in self._column(path.column).chunks]
+            return pa.chunked_array(chunks, plain_type(pa.field(name, path.type)))
+        index = self._stored.index(name)
+        if isinstance(self._data, pa.Table):
+            column, field = self._data.column(index), self._data.field(index)
+        else:
+            column = pa.table([self._from_pandas(self._data.iloc[:, index], name)], names=[name]).column(0)
+            field = pa.field(name, column.type)
+        return pa.chunked_array([plain_array(chunk, field) for chunk in column.chunks], plain_type(field))
 
     def _from_pandas(self, series: Any, name: str) -> pa.Array:
         try:
             array = pa.array(series, from_pandas=True)
             kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-            if not isinstance(kind, pa.BaseExtensionType) or "tensor" in kind.extension_name:
+            is_arrow = hasattr(series.dtype, "pyarrow_dtype")
+            if is_arrow or not isinstance(kind, pa.BaseExtensionType) or "tensor" in kind.extension_name:
                 return array
-        except (pa.ArrowException, OverflowError, TypeError) as error:
+        except (pa.ArrowException, OverflowError, TypeError, UnicodeError) as error:
             if any(hasattr(value, "__len__") and not isinstance(value, str) for value in series):
                 raise PasError(f"Column {name!r} of {self.name} mixes types: {first_line(error)}.") from error
         # Periods, intervals, UUIDs and mixed objects, such as 4, "5" and True, are read as their text.
-        return pa.array([str(value) for value in series], pa.string(), mask=series.isna().to_numpy(dtype=bool))
+        texts = [str(value).encode(errors="replace") for value in series]
+        return pa.array(texts, pa.string(), mask=series.isna().to_numpy(dtype=bool))
 
     def table(self, columns: Sequence[str]) -> pa.Table:
         return pa.table([self._column(name) for name in columns], names=list(columns))
