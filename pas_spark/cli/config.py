@@ -5,6 +5,7 @@ from typing import Any
 import yaml
 
 from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.logs import log
 from pas_spark.settings import DECLARATIONS, check_names
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding
@@ -22,9 +23,16 @@ def read_config(path: str) -> dict[str, Any]:
         raise PasError(f"Cannot read the config {path}: {error.strerror}. Check the path.") from error
     if len(content) > MOST_BYTES:
         raise PasError(f"The config {path} is over {MOST_BYTES >> 10} KB. Is it the right file?")
-    document = "".join(
-        decoding.read_text(File("", len(content), content=content), decoding.guess_encoding(content, path))
-    )
+    warnings: set[str] = set()
+    file = File(path, len(content), content=content)
+    try:
+        document = "".join(decoding.read_text(file, decoding.guess_encoding(content), warnings))
+    except (PasError, OSError):
+        raise PasError(f"The config {path} is not text in a known encoding. Save it as UTF-8.") from None
+    if warnings:
+        log.warning(
+            "The config %s is not UTF-8, and was read as Windows-1252. If it is not that, save it as UTF-8.", path
+        )
     try:
         # Composing builds no Python object, and an alias is never expanded.
         root = yaml.compose(document, yaml.BaseLoader)

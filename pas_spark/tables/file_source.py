@@ -13,7 +13,9 @@ from pas_spark.base.errors import PasError, first_line
 from pas_spark.tables.file import File
 from pas_spark.tables.keys import key_type
 from pas_spark.tables.names import find_column, folded
+from pas_spark.tables.nested import FieldPath, find_path, follow
 from pas_spark.tables.paths import partition_table
+from pas_spark.tables.plain_types import plain_array, plain_type
 from pas_spark.tables.source import Batches, Piece, tag, tagged
 
 _PIECE_BYTES = 128 << 20
@@ -32,40 +34,76 @@ class Layout(Protocol):
     def spans(self, file: File, size: int, split: bool) -> list[Any]:
         """Parts of about `size` bytes that can be read apart. The span None is the whole file."""
 
-    def read(self, file: File, span: Any, fields: Sequence[pa.Field]) -> Batches:
-        """Batches with at least those of the fields that the file has, under the file's own names."""
+    def read(self, file: File, span: Any, fields: Sequence[pa.Field], warnings: set[str]) -> Batches:
+        """Batches with at least those of the fields that the file has, under the file's own names.
+
+        Each text added to `warnings` is a sentence that lacks its subject, the file.
+        """
 
 
 @dataclass(frozen=True)
 class FileReader:
     layout: Layout
-    fields: tuple[pa.Field, ...]  # under this file's names, with the types of the whole table
-    constants: dict[str, pa.Scalar]
+    fields: tuple[pa.Field, ...]  # with the names and types of the whole table
+    places: tuple[FieldPath | pa.Scalar, ...]  # where this file has each field, or the value that its folder gives
     shared_types: bool  # False lets a value column keep a type that a later block forced on it
+    subject: str  # of warnings: the same for a whole folder, so that each is given once
 
     def __call__(self, file: File, span: Any = None) -> Batches:
-        stored = [field for field in self.fields if field.name not in self.constants]
+        stored = {
+            place.column: self.layout.schema.field(place.column) if place.steps else field.with_name(place.column)
+            for field, place in zip(self.fields, self.places, strict=True)
+            if isinstance(place, FieldPath)
+        }
+        warnings: set[str] = set()
         try:
-            for batch in self.layout.read(file, span, stored):
+            for batch in self.layout.read(file, span, list(stored.values()), warnings):
                 yield self._conform(batch, file)
-        except (OSError, pa.ArrowException) as error:
+        except (OSError, UnicodeError, pa.ArrowException) as error:
             raise UnreadableFile(f"Cannot read {file.path}: {first_line(error)}") from error
+        for warning in sorted(warnings):
+            fields = [tagged(field.name, field.type, warning=f"{self.subject} {warning}") for field in self.fields]
+            yield pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in fields], schema=pa.schema(fields))
 
     def _conform(self, batch: pa.RecordBatch, file: File) -> pa.RecordBatch:
         arrays, fields = [], []
-        for field in self.fields:
+        for field, place in zip(self.fields, self.places, strict=True):
             tags = {"origin": file.path}
-            if field.name in self.constants:
-                array = pa.repeat(self.constants[field.name], batch.num_rows)
-            elif field.name in batch.schema.names:
-                array = batch.column(field.name)
-                tags["decimal"] = tag(batch.schema.field(field.name), "decimal", "")
+            if not isinstance(place, FieldPath):
+                array = pa.repeat(place, batch.num_rows)
+            elif place.column in batch.schema.names:
+                stored = batch.schema.field(place.column)
+                array = plain_array(follow(batch.column(place.column), place.steps), None if place.steps else stored)
+                tags["decimal"] = tag(stored, "decimal", "")
                 array = array.cast(field.type) if self.shared_types and array.type != field.type else array
             else:
                 array = pa.nulls(batch.num_rows, field.type)
             arrays.append(array)
             fields.append(tagged(field.name, array.type, **tags))
         return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def stored_columns(schema: pa.Schema, fields: Sequence[pa.Field]) -> list[str]:
+    # Some column must be read, to learn the number of rows.
+    return [field.name for field in fields if field.name in schema.names] or schema.names[:1]
+
+
+def _find_in(schema: pa.Schema, name: str, where: str) -> FieldPath | None:
+    if (index := schema.get_field_index(name)) >= 0:
+        return FieldPath(name, (), schema.field(index).type)
+    return find_path(name, schema.names, lambda column: schema.field(column).type, where)
+
+
+def _has_rows(file: File, layout: Layout) -> bool:
+    if not layout.schema.names:
+        return False
+    return any(batch.num_rows for batch in layout.read(file, None, [layout.schema.field(0)], set()))
+
+
+def missing_column(path: str, column: str, where: str) -> PasError:
+    return PasError(
+        f"{path} has no column {column!r}, although other files in {where} do. Add it, or leave that file out."
+    )
 
 
 class FileSource:
@@ -80,19 +118,38 @@ class FileSource:
                 seen.add(folded(column))
                 self.columns.append(column)
 
+    def _paths(self, column: str) -> list[FieldPath | None]:
+        """Where each file has a column. Thousands of files often have one schema, which is searched once."""
+        paths: list[FieldPath | None] = []
+        for index, (file, layout) in enumerate(zip(self.files, self.layouts, strict=True)):
+            is_repeat = index and layout.schema.equals(self.layouts[index - 1].schema)
+            paths.append(paths[-1] if is_repeat else _find_in(layout.schema, column, file.path))
+        return paths
+
+    def has_field(self, name: str) -> bool:
+        return any(self._paths(name))
+
+    def require_in_every_file(self, column: str) -> None:
+        if find_column(column, list(self._partitions), self.name) is not None:
+            return
+        for file, layout, path in zip(self.files, self.layouts, self._paths(column), strict=True):
+            if path is None and _has_rows(file, layout):
+                raise missing_column(file.path, column, self.name)
+
     def types(self, columns: Sequence[str]) -> list[pa.DataType]:
         return [self._type(column) for column in columns]
 
     def _type(self, column: str) -> pa.DataType:
         if (partition := find_column(column, list(self._partitions), self.name)) is not None:
             return self._partitions[partition].type
-        kinds = {}
-        for file, layout in zip(self.files, self.layouts, strict=True):
-            if (own := find_column(column, layout.schema.names, file.path)) is not None:
-                kinds[layout.schema.field(own).type] = file.path
-            elif self.format in ("csv", "xlsx"):
-                # In a typed-up file this is more likely a misspelt header than an empty column.
-                raise PasError(f"{file.path} has no column {column!r}, although other files in {self.name} do.")
+        kinds, previous = {}, None
+        for file, layout, path in zip(self.files, self.layouts, self._paths(column), strict=True):
+            if path is None and self.format in ("csv", "xlsx"):
+                # In a file that people edit, this is more likely a misspelt header than an empty column.
+                raise missing_column(file.path, column, self.name)
+            if path is not None and path is not previous:
+                field = pa.field(column, path.type) if path.steps else layout.schema.field(path.column)
+                kinds[plain_type(field)], previous = file.path, path
         if len(kinds) == 1:
             return next(iter(kinds))
         schemas = [pa.schema([("c", kind if pa.types.is_null(kind) else key_type(kind))]) for kind in kinds]
@@ -104,17 +161,20 @@ class FileSource:
                 raise PasError(f"Column {column!r} has types that do not agree: {found}. Rewrite one.") from error
             return pa.string()
 
+    def _places(self, column: str, kind: pa.DataType) -> list[FieldPath | pa.Scalar]:
+        if (partition := find_column(column, list(self._partitions), self.name)) is not None:
+            return list(self._partitions[partition])
+        # A JSON file may have, further on, a field that its head lacks.
+        return [path or FieldPath(column, (), kind) for path in self._paths(column)]
+
     def readers(self, columns: Sequence[str]) -> list[FileReader]:
-        kinds = self.types(columns)
-        readers = []
-        for index, (file, layout) in enumerate(zip(self.files, self.layouts, strict=True)):
-            fields, constants = [], {}
-            for column, kind in zip(columns, kinds, strict=True):
-                fields.append(pa.field(find_column(column, layout.schema.names, file.path) or column, kind))
-                if (partition := find_column(column, list(self._partitions), self.name)) is not None:
-                    constants[fields[-1].name] = self._partitions[partition][index]
-            readers.append(FileReader(layout, tuple(fields), constants, shared_types=self.format != "jsonl"))
-        return readers
+        fields = tuple(map(pa.field, columns, self.types(columns)))
+        places = [self._places(field.name, field.type) for field in fields]
+        subject = self.files[0].path if len(self.files) == 1 else f"A file in {self.name}"
+        return [
+            FileReader(layout, fields, tuple(own[index] for own in places), self.format != "jsonl", subject)
+            for index, layout in enumerate(self.layouts)
+        ]
 
     @property
     def size(self) -> int:

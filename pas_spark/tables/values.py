@@ -1,8 +1,9 @@
 """Reading labels, predictions and features as numbers, whatever type they arrive in."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from functools import lru_cache
 
 import numpy as np
@@ -10,38 +11,69 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import PasError, listed
+from pas_spark.tables import nested
 from pas_spark.tables.names import folded
 
 # Beyond this, the fourth powers that intervals need would overflow.
 LARGEST = 1e60
 
-# How far a column's decimal mark is known. Only a known mark lets the other one group thousands.
-POINT, COMMA, LIKELY_POINT, LIKELY_COMMA, UNKNOWN = ".", ",", "likely .", "likely ,", "unknown"
-
-_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "": np.nan, "na": np.nan, "null": np.nan, "nan": np.nan}
-_AMBIGUOUS = r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}"
+POINT, COMMA = ".", ","
 
 
-def _plain(mark: str) -> str:
-    return rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+class DecimalMark(str, Enum):
+    """What is known of a column's decimal mark. Only a certain mark lets the other one group thousands."""
+
+    POINT = POINT
+    COMMA = COMMA
+    LIKELY_POINT = "likely point"
+    LIKELY_COMMA = "likely comma"
+    UNKNOWN = "unknown"
+
+    @classmethod
+    def likely(cls, symbol: str) -> "DecimalMark":
+        return cls.LIKELY_COMMA if symbol == COMMA else cls.LIKELY_POINT
+
+    @property
+    def symbol(self) -> str:
+        return COMMA if self in (DecimalMark.COMMA, DecimalMark.LIKELY_COMMA) else POINT
+
+    @property
+    def is_certain(self) -> bool:
+        return self in (DecimalMark.POINT, DecimalMark.COMMA)
 
 
-def _grouped(mark: str) -> str:
-    return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{_other(mark)} '][0-9]{{3}})+(?:[{mark}][0-9]*)?"
+LIKELY_POINT = DecimalMark.LIKELY_POINT
+
+# How spreadsheets, R, Python and databases write "no value", in lower case.
+MISSING_WORDS = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "none", "null", "(null)", "<null>", "\\n"]
+)
+_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0} | dict.fromkeys(MISSING_WORDS, np.nan)
+_AMBIGUOUS = r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}(?: ?%)?"
+_LIST_OF_ONE = re.compile(r"""\[ ?(?:"([^"]*)"|'([^']*)'|([^,]*)) ?\]""")
 
 
-def _other(mark: str) -> str:
-    return COMMA if mark == POINT else POINT
+def _plain_pattern(symbol: str) -> str:
+    return rf"[+-]?(?:[0-9]+(?:[{symbol}][0-9]*)?|[{symbol}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+def _grouped_pattern(symbol: str) -> str:
+    return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{_other(symbol)} '][0-9]{{3}})+(?:[{symbol}][0-9]*)?"
+
+
+def _other(symbol: str) -> str:
+    return COMMA if symbol == POINT else POINT
 
 
 @lru_cache(maxsize=1 << 16)
 def _readings(text: str) -> dict[str, float]:
     """The number that `text` stands for under each decimal mark that can read it."""
+    digits, divisor = (text[:-1].rstrip(), 100) if text.endswith("%") else (text, 1)
     return {
-        mark: float(re.sub(f"[{_other(mark)} ']", "", text).replace(COMMA, POINT))
-        for mark in (POINT, COMMA)
-        if re.fullmatch(f"{_plain(mark)}|{_grouped(mark)}", text)
+        symbol: float(re.sub(f"[{_other(symbol)} ']", "", digits).replace(COMMA, POINT)) / divisor
+        for symbol in (POINT, COMMA)
+        if re.fullmatch(f"{_plain_pattern(symbol)}|{_grouped_pattern(symbol)}", digits)
     }
 
 
@@ -51,8 +83,12 @@ def _tidy(text: str) -> str:
 
 def evident_mark(texts: Iterable[str]) -> str | None:
     """The decimal mark shown by most of the values that can be read in only one way."""
-    marks = [next(iter(readings)) for text in texts if len(readings := _readings(_tidy(text))) == 1]
-    return max((POINT, COMMA), key=marks.count) if marks else None
+    symbols = [next(iter(readings)) for text in texts if len(readings := _readings(_tidy(text))) == 1]
+    return max((POINT, COMMA), key=symbols.count) if symbols else None
+
+
+def looks_numeric(text: str) -> bool:
+    return bool(_readings(_tidy(text)))
 
 
 @dataclass(frozen=True)
@@ -70,71 +106,103 @@ def is_numeric(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests)
 
 
+def innermost_type(kind: pa.DataType) -> pa.DataType:
+    return innermost_type(kind.value_type) if pa.types.is_dictionary(kind) or nested.is_list(kind) else kind
+
+
 def check_holds_numbers(kind: pa.DataType, column: str, where: str) -> None:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    if not (is_numeric(kind) or is_text(kind)):
-        raise PasError(f"Column {column!r} of {where} has type {kind}. Give a column of numbers, booleans or text.")
+    inner = innermost_type(kind)
+    if not (is_numeric(inner) or is_text(inner)):
+        fields = f", or one of {listed(nested.leaf_names(column, kind))}" if pa.types.is_nested(inner) else ""
+        raise PasError(
+            f"Column {column!r} of {where} has type {kind}. Give a column of numbers, booleans or text{fields}."
+        )
 
 
 def parse_numbers(
-    array: pa.Array, mark: str = LIKELY_POINT, names: Mapping[str, float] | None = None, where: str = "the data"
+    array: pa.Array,
+    mark: str = LIKELY_POINT,
+    names: Mapping[str, float] | None = None,
+    where: str = "the data",
+    missing: Sequence[str] = (),
 ) -> Numbers:
-    """`names` gives numbers to named classes. A value that could be two numbers raises: it must not be dropped."""
+    """`names` gives numbers to named classes, and `missing` lists codes for no value.
+
+    A value that could be two numbers raises: it must not be dropped.
+    """
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if names and not is_text(array.type):
-        array = array.cast(pa.string())
+    if nested.is_list(array.type):
+        first = parse_numbers(nested.list_item(array, 0), mark, names, where, missing)
+        several = nested.list_lengths(array) > 1
+        return Numbers(np.where(several, np.nan, first.values), first.invalid | several)
+    codes = {_tidy(name): number for name, number in [*(names or {}).items(), *((code, np.nan) for code in missing)]}
     if is_text(array.type):
-        values = _parse_text(array.cast(pa.string()), mark, {_tidy(k): v for k, v in (names or {}).items()}, where)
+        values = _parse_text(array.cast(pa.string()), DecimalMark(mark), codes, where)
     elif pa.types.is_null(array.type):
         values = np.full(len(array), np.nan)
+    elif names or (codes and not (pa.types.is_integer(array.type) or pa.types.is_float64(array.type))):
+        values = _parse_text(array.cast(pa.string()), DecimalMark.POINT, codes, where)
     elif pa.types.is_decimal(array.type):
         # Arrow's direct cast is not correctly rounded, and would turn 1.00 into 0.9999999999999999.
         values = array.cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
     elif pa.types.is_boolean(array.type):
         values = array.cast(pa.float64()).to_numpy(zero_copy_only=False)
     else:
-        values = array.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
+        values = _recoded(array.to_numpy(zero_copy_only=False).astype(np.float64, copy=False), _by_value(codes))
     invalid = np.abs(values) > LARGEST
     return Numbers(np.where(invalid, np.nan, values) if invalid.any() else values, invalid)
 
 
-def _parse_text(array: pa.Array, mark: str, names: Mapping[str, float], where: str) -> Array:
+def _by_value(codes: Mapping[str, float]) -> dict[float, float]:
+    """A code that is a number holds however the number is written: -1 is also -1.0."""
+    pattern = f"{_plain_pattern(POINT)}|[+-]?inf"
+    return {float(code): number for code, number in codes.items() if re.fullmatch(pattern, code)}
+
+
+def _recoded(values: Array, codes: Mapping[float, float]) -> Array:
+    recoded = values
+    for code, number in codes.items():
+        recoded = np.where(values == code, number, recoded)
+    return recoded
+
+
+def _parse_text(array: pa.Array, mark: DecimalMark, codes: Mapping[str, float], where: str) -> Array:
     """Plain numbers are read in bulk. The rest go one distinct value at a time, and unreadable ones give ∞."""
-    usual = COMMA if mark in (COMMA, LIKELY_COMMA) else POINT
-    plain = pc.match_substring_regex(array, f"^{_plain(usual)}$").fill_null(False)
-    if mark == UNKNOWN:
+    plain = pc.match_substring_regex(array, f"^{_plain_pattern(mark.symbol)}$").fill_null(False)
+    if mark is DecimalMark.UNKNOWN:
         plain = pc.and_not(plain, pc.match_substring_regex(array, f"^{_AMBIGUOUS}$").fill_null(False))
-    if names:
-        plain = pc.and_not(plain, pc.is_in(array, pa.array(list(names))))
+    if codes:
+        plain = pc.and_not(plain, pc.is_in(array, pa.array(list(codes))))
     is_plain = plain.to_numpy(zero_copy_only=False)
     values = np.empty(len(array))
     digits = pc.utf8_ltrim(array.filter(plain), "+")
-    digits = pc.replace_substring(digits, COMMA, POINT) if usual == COMMA else digits
-    values[is_plain] = digits.cast(pa.float64()).to_numpy()
+    digits = pc.replace_substring(digits, COMMA, POINT) if mark.symbol == COMMA else digits
+    values[is_plain] = _recoded(digits.cast(pa.float64()).to_numpy(), _by_value(codes))
     rest = array.filter(pc.invert(plain)).fill_null("").dictionary_encode()
-    known = np.array([_parse_one(text, mark, names, where) for text in rest.dictionary.to_pylist()], dtype=float)
+    known = np.array([_parse_one(text, mark, codes, where) for text in rest.dictionary.to_pylist()], dtype=float)
     values[~is_plain] = known[rest.indices.to_numpy()]
     return values
 
 
-def _parse_one(original: str, mark: str, names: Mapping[str, float], where: str) -> float:
+def _parse_one(original: str, mark: DecimalMark, codes: Mapping[str, float], where: str) -> float:
     text = _tidy(original)
-    if text in names:
-        return names[text]
+    if text in codes:
+        return codes[text]
     if text in _WORDS:
         return _WORDS[text]
+    if (inside := _LIST_OF_ONE.fullmatch(text)) and text.count("[") < 10:
+        return _parse_one("".join(inside.groups("")), DecimalMark.POINT, codes, where)
     readings = _readings(text)
-    if mark in (POINT, COMMA):
-        return readings.get(mark, np.inf)
-    ambiguous = re.fullmatch(_AMBIGUOUS, text)
-    if ambiguous and mark != f"likely {ambiguous[1]}":
-        raise PasError(
-            f"{where} holds {original!r}, which could be {readings[POINT]:g} or {readings[COMMA]:g}. "
-            "Name the decimal mark with --decimal . or --decimal ,"
-        )
-    return readings[ambiguous[1]] if ambiguous else next(iter(readings.values()), np.inf)
-
-
-def looks_numeric(text: str) -> bool:
-    return bool(_readings(_tidy(text)))
+    if mark.is_certain:
+        number = readings.get(mark.symbol)
+    elif ambiguous := re.fullmatch(_AMBIGUOUS, text):
+        if mark is not DecimalMark.likely(ambiguous[1]):
+            raise PasError(
+                f"{where} holds {original!r}, which could be {readings[POINT]:g} or {readings[COMMA]:g}. "
+                "Name the decimal mark with --decimal . or --decimal ,"
+            )
+        number = readings[ambiguous[1]]
+    else:
+        number = next(iter(readings.values()), None)
+    return np.inf if number is None else _by_value(codes).get(number, number)

@@ -19,7 +19,7 @@ from pas_spark.tables import paths
 from pas_spark.tables.batches import stripe
 from pas_spark.tables.file import File
 from pas_spark.tables.file_source import FileSource
-from pas_spark.tables.formats.columnar import ParquetLayout
+from pas_spark.tables.formats.parquet import ParquetLayout
 from pas_spark.tables.frames import FrameSource, spark_schema, spark_type, to_frame
 from pas_spark.tables.inputs import FetchedSource
 from pas_spark.tables.session import task_slots

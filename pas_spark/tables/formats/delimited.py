@@ -1,177 +1,157 @@
-"""CSV and its relatives. Every value is read as text, so that no key is changed by a guess at its type."""
+"""CSV and its relatives. Every value is read as text, so that no key is changed by a guess at its type.
+
+How a file quotes is guessed from its head, and the guess is checked on every block. If it fails, the pass starts
+again, and each file is then surveyed whole before it is read.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
-from pas_spark.base.errors import Corrections, PasError, Replan, first_line
-from pas_spark.tables import values
+from pas_spark.base.errors import Corrections, PasError, Replan
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding, dialect
+from pas_spark.tables.formats.delimited_rows import ParsedRows, Readings, RowParser, can_be_chosen
+from pas_spark.tables.formats.quoting import Misfit, Quoting, whole_rows
+from pas_spark.tables.names import folded
 from pas_spark.tables.source import Batches, Reading, tagged
+from pas_spark.tables.values import DecimalMark
 
-# A row added to each block. If it does not come back as a row, the block ended inside quotes.
-_SENTINEL = "\x1fend\x1f"
 _SAMPLE_ROWS = 2000
+_WRITTEN_BY_SPARK = re.compile(r"part-\d+-[^/]*[-.]c\d{3}\.[^/]*$")
 
 
 @dataclass(frozen=True)
 class DelimitedLayout:
     schema: pa.Schema
     encoding: str
-    delimiter: str
     header_end: int  # in characters
-    width: int  # fields in a row; more than the header has if every row ends with a delimiter
-    spaced: bool = False  # typed as "a, b, c": the space belongs to the delimiter, not to the key
+    readings: Readings
+    trusts_head: bool  # otherwise every reading is tried on the whole file first
+    spaced: bool  # typed as "a, b, c": the space belongs to the delimiter, not to the key
 
     @classmethod
     def inspect(cls, file: File, reading: Reading) -> DelimitedLayout:
         head, encoding, whole = decoding.read_head(file, reading.encoding)
         delimiter = reading.delimiter or dialect.guess_delimiter(head, reading)
-        parsed = list(islice(dialect.split_rows(head, delimiter), _SAMPLE_ROWS + (reading.header_row or 0)))
-        rows = [row for row, _ in parsed]
-        index = dialect.find_header(rows, reading)
+        if not delimiter.isascii() or delimiter in '"\r\n':
+            raise PasError(f"{file.path} cannot be split at {delimiter!r}. Save it with commas or tabs.")
+        top = list(islice(dialect.split_rows(head, delimiter), dialect.HEADER_SEARCH_ROWS + (reading.header_row or 0)))
+        index = dialect.find_header([row for row, _ in top], reading)
         if index is None:
             raise PasError(f"{file.path} has no header row. It needs one that names the columns.")
-        header = [name.strip() for name in rows[index]]
-        sample = [row for row in rows[index + 1 : None if whole else -1] if not dialect.is_blank(row)]
+        names, header_end = top[index]
+        header, body = [name.strip() for name in names], head[header_end:]
+        header_line = head[top[index - 1][1] if index else 0 : header_end]
+        candidates = _candidates(file, header_line, body, delimiter)
+        rows = [row for row, _ in islice(dialect.split_rows(body, delimiter, candidates[0]), _SAMPLE_ROWS)]
+        sample = [row for row in rows[: None if whole else -1] if not dialect.is_blank(row)]
         # Semicolons are a sign of a country where 1.234 may be a thousand.
-        marks = dialect.decimal_marks(header, sample, reading, values.UNKNOWN if delimiter == ";" else "")
-        schema = pa.schema([tagged(name, pa.string(), decimal=marks.get(name, "")) for name in header])
-        widths = {len(row) for row in sample}
-        width = widths.pop() if len(widths) == 1 else len(header)
-        spare_cells = [*header[width:], *(cell for row in sample for cell in row[len(header) :])]
-        width = width if dialect.is_blank(spare_cells) else len(header)
-        spaced = all(cell.startswith(" ") for row in (rows[index], *sample) for cell in row[1:] if cell)
-        return cls(schema, encoding, delimiter, parsed[index][1], width, spaced)
+        otherwise = DecimalMark.UNKNOWN if delimiter == ";" else DecimalMark.LIKELY_POINT
+        marks = dialect.decimal_marks(header, sample, reading, otherwise)
+        schema = pa.schema([tagged(name, pa.string(), decimal=marks[name].value) for name in header])
+        spaced = all(cell.startswith(" ") for row in (names, *sample) for cell in row[1:] if cell)
+        readings = Readings(_row_parser(header, sample, delimiter, reading), candidates)
+        return cls(schema, encoding, header_end, readings, reading.can_replan, spaced)
 
     def spans(self, file: File, size: int, split: bool) -> list[tuple[int, int]] | list[None]:
-        return decoding.byte_spans(file, self.encoding, size) if split else [None]
+        return decoding.byte_spans(file, self.encoding, size) if split and self.trusts_head else [None]
 
-    def read(self, file: File, span: tuple[int, int] | None, fields: Sequence[pa.Field]) -> Batches:
-        names = [field.name for field in fields if field.name in self.schema.names]
-        start, stop = (0, None) if span is None else (self._row_start(file, span[0]), self._row_start(file, span[1]))
+    def read(self, file: File, span: tuple[int, int] | None, fields: Sequence[pa.Field], warnings: set[str]) -> Batches:
+        positions = [self.schema.names.index(field.name) for field in fields if field.name in self.schema.names] or [0]
         try:
-            if stop is not None and stop < start:
-                raise PasError("two cuts crossed")
-            for table in self._tables(decoding.read_text(file, self.encoding, start, stop), file, skip=start == 0):
-                yield from self._select(table, names).to_batches()
-        except PasError as error:
-            if span is None:
-                raise
+            for parsed in self._parse(file, span, positions, warnings):
+                if parsed.short_rows:
+                    warnings.add(
+                        "has rows with fewer fields than the header, whose last fields were read as empty. "
+                        "Check that none lacks a value in the middle, or was cut short."
+                    )
+                yield from self._named(parsed.table, positions).to_batches()
+        except Misfit as misfit:
+            if not self.trusts_head:
+                raise PasError(f"{file.path} {misfit}") from None
             # The first span starts at a row, so if every span ends at one, every cut was right.
             raise Replan(
-                f"{file.path} could not be cut between rows, so it is read whole", Corrections(cannot_cut_files=True)
-            ) from error
+                f"{file.path} is not laid out as its first rows suggest, so it is read whole",
+                Corrections(cannot_cut_files=True, heads_mislead=True),
+            ) from misfit
+
+    def _parse(
+        self, file: File, span: tuple[int, int] | None, positions: list[int], warnings: set[str]
+    ) -> Iterable[ParsedRows]:
+        start, stop = (0, None) if span is None else (self._row_start(file, span[0]), self._row_start(file, span[1]))
+        if stop is not None and stop < start:
+            raise Misfit("has two cuts that cross")
+        blocks, parser = partial(self._blocks, file, start, stop, warnings), self.readings.parser
+        if self.trusts_head:
+            return self.readings.read_checked(blocks(), positions)
+        quoting = self.readings.survey(blocks, positions, warnings)
+        return (parser.parse(rows, quoting, positions) for rows in whole_rows(blocks(), quoting, parser.delimiter))
+
+    def _blocks(self, file: File, start: int, stop: int | None, warnings: set[str]) -> Iterator[bytes]:
+        to_skip = 0 if start else self.header_end
+        for text in decoding.read_text(file, self.encoding, warnings, start, stop):
+            yield text[to_skip:].encode()
+            to_skip = max(to_skip - len(text), 0)
 
     def _row_start(self, file: File, offset: int) -> int:
         """The first line after `offset` from which the rows have the right width. It may be wrong: see `read`."""
-        first = decoding.next_line(file, offset)
+        first, parser = decoding.next_line(file, offset), self.readings.parser
         if first in (0, file.size):
             return first
         with file.open() as stream:
             window = stream.read_at(min(decoding.HEAD_BYTES, file.size - first), first).decode("latin-1")
         position = 0
         for _ in range(500):
-            rows = [row for row, _ in islice(dialect.split_rows(window[position:], self.delimiter), 21) if row]
-            if all(len(row) == self.width for row in rows[:-1] or rows):
+            split = dialect.split_rows(window[position:], parser.delimiter, self.readings.candidates[0])
+            rows = [row for row, _ in islice(split, 21) if row]
+            if all(len(row) == parser.usual_width for row in rows[:-1] or rows):
                 return first + position
             if not (position := window.find("\n", position) + 1):
                 break
         return first
 
-    def _tables(self, blocks: Iterator[str], file: File, skip: bool) -> Iterator[pa.Table]:
-        pending, to_skip = "", self.header_end if skip else 0
-        for block in blocks:
-            pending, to_skip = pending + block[to_skip:], max(to_skip - len(block), 0)
-            if len(pending) < decoding.BLOCK_BYTES // 4:
-                continue
-            for cut in _likely_row_ends(pending):
-                if (table := self._parse(pending[:cut], file)) is not None:
-                    pending = pending[cut:]
-                    yield table
-                    break
-            if len(pending) > decoding.LONGEST_ROW:
-                break
-        if len(pending) > decoding.LONGEST_ROW or (table := self._parse(pending, file)) is None:
-            raise PasError(f"{file.path} has a quote that is never closed. Close it, or double it inside quotes.")
-        yield table
+    def _named(self, table: pa.Table, positions: list[int]) -> pa.Table:
+        columns = [
+            _unspaced(column) if self.spaced and position else column
+            for position, column in zip(positions, table.columns, strict=True)
+        ]
+        return pa.table(columns, schema=pa.schema([self.schema.field(position) for position in positions]))
 
-    def _parse(self, block: str, file: File) -> pa.Table | None:
-        """The rows of a block, or None if it ends inside quotes."""
-        misfits: list[str] = []
 
-        def note_misfit(row: csv.InvalidRow) -> str:
-            if row.text.replace(self.delimiter, "").strip():
-                misfits.append(row.text)
-            return "skip"
+def _candidates(file: File, header_line: str, body: str, delimiter: str) -> tuple[Quoting, ...]:
+    """The ways of quoting that the head allows, the likeliest first. The last is kept for its message."""
+    ways = [Quoting.DOUBLED, Quoting.SPARK, Quoting.ESCAPED, Quoting.NONE]
+    if _WRITTEN_BY_SPARK.search(file.path):
+        ways.insert(0, ways.pop(1))
+    if header_line.startswith('"') or f'{delimiter}"' in header_line:
+        ways.remove(Quoting.NONE)
+    text = body.encode()
+    ways = [*(way for way in ways if way.fits_so_far(text, delimiter)), Quoting.BY_HAND]
+    return tuple(sorted(ways, key=lambda way: not can_be_chosen(way, delimiter)))
 
-        names = [f"c{index}" for index in range(self.width)]
-        data = f"{block}\n{self.delimiter.join([_SENTINEL] * self.width)}\n".encode()
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(data),
-                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=note_misfit),
-                csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True
-                ),
-            )
-        except pa.ArrowInvalid as error:
-            raise PasError(f"Cannot parse {file.path}: {first_line(error)}") from error
-        if not table.num_rows or table.column(0)[-1].as_py() != _SENTINEL:
-            return None
-        table = table.slice(0, table.num_rows - 1)
-        for spare in table.columns[len(self.schema) :]:
-            misfits += [
-                f"...{self.delimiter}{cell}" for cell in pc.unique(spare).drop_null().to_pylist() if cell.strip()
-            ]
-        if misfits:
-            raise PasError(
-                f"{file.path} has a row that does not have the header's {len(self.schema)} fields: "
-                f"{misfits[0][:120]!r}. Quote values that hold {self.delimiter!r}, remove notes under the table, "
-                "or pass --delimiter or --header-row."
-            )
-        return table
 
-    def _select(self, table: pa.Table, names: list[str]) -> pa.Table:
-        if pc.any(_blank(table.column(0))).as_py():
-            table = table.filter(pc.invert(reduce(pc.and_, map(_blank, table.columns))))
-        indices = [self.schema.names.index(name) for name in names]
-        if not indices:
-            return table
-        columns = [table.column(i) if i < self.width else pa.nulls(table.num_rows, pa.string()) for i in indices]
-        if self.spaced:
-            columns = [_unspaced(column) if i else column for i, column in zip(indices, columns, strict=True)]
-        return pa.table(columns, schema=pa.schema([self.schema.field(index) for index in indices]))
+def _row_parser(header: list[str], sample: list[list[str]], delimiter: str, reading: Reading) -> RowParser:
+    """A row may leave out last fields that are not in use, and one more if it holds numbers, as an empty label does."""
+    wanted, numeric = ({folded(name) for name in names} for names in (reading.wanted, reading.numeric))
+    used_widths = [position + 1 for position, name in enumerate(header) if folded(name) in wanted]
+    least = needed = max(used_widths, default=max((at + 1 for at, name in enumerate(header) if name), default=1))
+    if len(used_widths) > 1 and folded(header[needed - 1]) in numeric:
+        least = used_widths[-2]
+    widths = {len(row) for row in sample}
+    usual = widths.pop() if len(widths) == 1 else len(header)
+    if usual < needed or not dialect.is_blank([cell for row in sample for cell in row[len(header) :]]):
+        usual = len(header)
+    return RowParser(delimiter, len(header), usual, least)
 
 
 def _unspaced(column: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.replace_substring_regex(column, r'^ (?:"(.*)"$)?', r"\1", max_replacements=1)
     return pc.if_else(pc.equal(text, ""), None, text)
-
-
-def _blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.utf8_is_space(column).fill_null(True)
-
-
-def _likely_row_ends(block: str) -> list[int]:
-    """The last line end after an even number of quotes, then after an odd number, as a stray quote needs."""
-    newline = "\n" if "\n" in block else "\r"
-    ends: dict[int, int] = {}
-    end, quotes = len(block), block.count('"')
-    for _ in range(2000):
-        previous = block.rfind(newline, 0, end)
-        if previous < 0 or len(ends) == 2:
-            break
-        quotes -= block.count('"', previous, end)
-        ends.setdefault(quotes % 2, previous + 1)
-        end = previous
-    return [ends[parity] for parity in sorted(ends)]

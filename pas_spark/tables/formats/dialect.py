@@ -7,8 +7,10 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from pas_spark.tables import values
+from pas_spark.tables.formats.quoting import Quoting
 from pas_spark.tables.names import folded
 from pas_spark.tables.source import Reading
+from pas_spark.tables.values import DecimalMark
 
 Row = Sequence[str]
 
@@ -16,11 +18,11 @@ _DELIMITERS = (",", ";", "\t", "|")
 HEADER_SEARCH_ROWS = 100
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[tuple[list[str], int]]:
+def split_rows(text: str, delimiter: str, quoting: Quoting = Quoting.DOUBLED) -> Iterator[tuple[list[str], int]]:
     """Each row, and the offset at which it ends. A field too long for the csv module ends the sample."""
     stream = io.StringIO(text, newline="")
     try:
-        for row in csv.reader(iter(stream.readline, ""), delimiter=delimiter):
+        for row in csv.reader(iter(stream.readline, ""), delimiter=delimiter, **quoting.python_options):
             yield row, stream.tell()
     except csv.Error:
         return
@@ -56,14 +58,15 @@ def guess_delimiter(text: str, reading: Reading) -> str:
     return max(_DELIMITERS, key=score)
 
 
-def decimal_marks(header: Row, rows: Sequence[Row], reading: Reading, otherwise: str) -> dict[str, str]:
-    """Each numeric column's mark: by its own values, or else as likely as its neighbours make it."""
+def decimal_marks(header: Row, rows: Sequence[Row], reading: Reading, otherwise: DecimalMark) -> dict[str, DecimalMark]:
+    """Each column's mark: by its own values if it is numeric, or else as likely as its neighbours make it."""
     numeric = {folded(name) for name in reading.numeric}
     own = {
         name: reading.decimal or values.evident_mark(dict.fromkeys(row[index] for row in rows if index < len(row)))
         for index, name in enumerate(header)
         if folded(name) in numeric
     }
-    evident = set(own.values()) - {None}
-    likely = f"likely {evident.pop()}" if len(evident) == 1 else otherwise
-    return {name: mark or likely for name, mark in own.items()}
+    evident = {symbol for symbol in own.values() if symbol}
+    likely = DecimalMark.likely(evident.pop()) if len(evident) == 1 else otherwise
+    marks = {name: DecimalMark(symbol) if symbol else likely for name, symbol in own.items()}
+    return dict.fromkeys(header, DecimalMark.LIKELY_POINT) | marks

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, time
 from itertools import islice
@@ -14,19 +16,28 @@ from typing import Any
 import pyarrow as pa
 
 from pas_spark.base.errors import PasError, did_you_mean, first_line, listed
-from pas_spark.tables import values
 from pas_spark.tables.file import File
+from pas_spark.tables.file_source import stored_columns
 from pas_spark.tables.formats import dialect
 from pas_spark.tables.names import folded
 from pas_spark.tables.source import BATCH_ROWS, Batches, Reading, tagged
+from pas_spark.tables.values import POINT, DecimalMark
 
 MOST_UNPACKED_BYTES = 100 << 20
 MOST_CELLS = 5_000_000
 _MOST_ROWS = 1 << 20  # Excel's own limit
+_ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f]|0020|005[Ff])_")
 _UNCALCULATED = re.compile(
     rb'<c r="([A-Z]+)(\d+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
 _MERGED = re.compile(rb'<mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+
+
+# What openpyxl raises on a file that is not as it expects.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, SyntaxError, TypeError,
+    AttributeError, RuntimeError, OverflowError,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -42,23 +53,40 @@ class SheetLayout:
         import openpyxl
 
         try:
-            with zipfile.ZipFile(file.open()) as archive, warnings.catch_warnings():
+            with zipfile.ZipFile(file.open_unpacked()) as archive, warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-                if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
-                    raise _too_large(file)
-                book = openpyxl.load_workbook(file.open(), read_only=True, data_only=True)
+                _check_size(archive, file, reading)
+                book = openpyxl.load_workbook(file.open_unpacked(), read_only=True, data_only=True)
                 sheet = _choose_sheet(book.worksheets, file, reading)
-                return cls(_to_table(_cells(sheet, file), archive.read(sheet._worksheet_path), file, reading))
-        except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, TypeError) as error:
+                xml = archive.read(sheet._worksheet_path)
+                if _filled_cells(xml) > MOST_CELLS:
+                    raise _too_large(file)
+                return cls(_to_table(sheet, xml, file, reading))
+        except _DAMAGE as error:
             raise PasError(
-                f"{file.path} is not a readable .xlsx workbook ({first_line(error)}). Save it again, with no password."
+                f"{file.path} is not a readable .xlsx workbook ({first_line(error)}). If it is .xls, .xlsb or .ods, "
+                "or has a password, open it in a spreadsheet program and save it as .xlsx or CSV, with no password."
             ) from error
 
     def spans(self, file: File, size: int, split: bool) -> list[None]:
         return [None]
 
-    def read(self, file: File, span: None, fields: Sequence[pa.Field]) -> Batches:
-        yield from self.table.select([field.name for field in fields]).to_batches(BATCH_ROWS)
+    def read(self, file: File, span: None, fields: Sequence[pa.Field], warnings: set[str]) -> Batches:
+        yield from self.table.select(stored_columns(self.schema, fields)).to_batches(BATCH_ROWS)
+
+
+def _check_size(archive: zipfile.ZipFile, file: File, reading: Reading) -> None:
+    """Count before openpyxl parses anything, as it takes a minute over what is counted in a second."""
+    if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
+        raise _too_large(file)
+    sheets = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
+    too_large = [_filled_cells(archive.read(name)) > MOST_CELLS for name in sheets]
+    if any(too_large) and (reading.sheet is None or all(too_large)):
+        raise _too_large(file)
+
+
+def _filled_cells(xml: bytes) -> int:
+    return sum(map(xml.count, (b"</v>", b"</is>", b"</x:v>", b"</x:is>")))
 
 
 def _too_large(file: File) -> PasError:
@@ -87,45 +115,48 @@ def _choose_sheet(sheets: list[Any], file: File, reading: Reading) -> Any:
     return best[0]
 
 
-def _cells(sheet: Any, file: File) -> list[list[Any]]:
-    rows: list[list[Any]] = []
-    count = 0
-    for row in sheet.iter_rows():
-        count += len(row)
-        if count > MOST_CELLS or len(rows) >= _MOST_ROWS:
+def _filled_rows(sheet: Any, header_row: int, width: int, file: File) -> dict[int, list[Any]]:
+    """The rows under the header, by number. Cells that have only a colour may lie far outside the table."""
+    rows = {}
+    for number, cells in enumerate(sheet.iter_rows(min_row=header_row + 1, max_col=width), header_row + 1):
+        if any(cell.value is not None for cell in cells):
+            rows[number] = [_shown(cell) for cell in cells]
+        if number > _MOST_ROWS or len(rows) * width > MOST_CELLS:
             raise _too_large(file)
-        rows.append([_shown(cell) for cell in row])
     return rows
 
 
 def _shown(cell: Any) -> Any:
     # A number formatted as 000 is how Excel keeps the id 007.
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
+    with suppress(IndexError):  # a style that the workbook does not define
+        if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+            return str(cell.value).zfill(len(cell.number_format))
     return cell.value
 
 
-def _text(cell: Any, mark: str = values.POINT) -> str:
+def _text(cell: Any, mark: str = POINT) -> str:
     if isinstance(cell, bool):
         return str(cell).upper()
     if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell).replace(values.POINT, mark)
+        return str(int(cell)) if cell.is_integer() else repr(cell).replace(POINT, mark)
     if isinstance(cell, datetime) and cell.time() == time():
         return cell.date().isoformat()
+    if isinstance(cell, str):
+        return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), cell)
     return "" if cell is None else str(cell)
 
 
-def _to_table(rows: list[list[Any]], xml: bytes, file: File, reading: Reading) -> pa.Table:
+def _to_table(sheet: Any, xml: bytes, file: File, reading: Reading) -> pa.Table:
     from openpyxl.utils import column_index_from_string, range_boundaries
 
-    top = [[_text(cell) for cell in row] for row in rows[: dialect.HEADER_SEARCH_ROWS + (reading.header_row or 0)]]
+    first_rows = islice(sheet.iter_rows(), dialect.HEADER_SEARCH_ROWS + (reading.header_row or 0))
+    top = [[_text(_shown(cell)) for cell in row] for row in first_rows]
     start = dialect.find_header(top, reading)
     if start is None:
         raise PasError(f"{file.path} has no header row. It needs one that names the columns.")
     header = [name.strip() for name in top[start]]
-    if len(header) * len(rows) > MOST_CELLS:
-        raise _too_large(file)
-    rows = [(row + [None] * len(header))[: len(header)] for row in rows]
+    header = header[: max((position + 1 for position, name in enumerate(header) if name), default=1)] or [""]
+    rows = _filled_rows(sheet, start + 1, len(header), file)
     wanted, numeric = ({folded(name) for name in names} for names in (reading.wanted, reading.numeric))
     for match in _UNCALCULATED.finditer(xml):
         column = column_index_from_string(match[1].decode()) - 1
@@ -137,18 +168,17 @@ def _to_table(rows: list[list[Any]], xml: bytes, file: File, reading: Reading) -
     for match in _MERGED.finditer(xml):
         # A cell merged down a column shows its value on every row, but stores it in the first.
         left, first, _, last = range_boundaries(match[1].decode())
-        for row in rows[first:last] if first > start + 1 and left <= len(header) else ():
-            row[left - 1] = rows[first - 1][left - 1]
-    body = [row for row in rows[start + 1 :] if not dialect.is_blank([_text(cell) for cell in row])]
+        for number in range(first + 1, min(last, _MOST_ROWS) + 1) if first in rows and left <= len(header) else ():
+            rows.setdefault(number, [None] * len(header))[left - 1] = rows[first][left - 1]
+    body = [row for _, row in sorted(rows.items()) if not dialect.is_blank([_text(cell) for cell in row])]
     typed = [[cell if isinstance(cell, str) else "" for cell in row] for row in body[:5000]]
-    marks = dialect.decimal_marks(header, typed, reading, values.LIKELY_POINT)
+    marks = dialect.decimal_marks(header, typed, reading, DecimalMark.LIKELY_POINT)
     columns = []
     for index, name in enumerate(header):
         if folded(name) in wanted - numeric:
             _check_digits([row[index] for row in body], name, file)
-        mark = marks.get(name, values.POINT)[-1]
-        columns.append(pa.array([_text(row[index], mark) or None for row in body], pa.string()))
-    return pa.table(columns, schema=pa.schema([tagged(n, pa.string(), decimal=marks.get(n, "")) for n in header]))
+        columns.append(pa.array([_text(row[index], marks[name].symbol) or None for row in body], pa.string()))
+    return pa.table(columns, schema=pa.schema([tagged(n, pa.string(), decimal=marks[n].value) for n in header]))
 
 
 def _check_digits(cells: list[Any], name: str, file: File) -> None:

@@ -1,0 +1,135 @@
+"""The objects in a JSON file, whether it has one on each line, an array of them, or a document around such an array."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from pas_spark.base.errors import PasError
+from pas_spark.tables import nested
+from pas_spark.tables.formats import decoding
+from pas_spark.tables.names import folded
+
+Record = dict[str, Any]
+
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_SEPARATORS = re.compile(r"[\s,]*")
+_DEEPEST_WRAPPER = 3
+
+
+def line_blocks(blocks: Iterable[str], path: str) -> Iterator[str]:
+    pending = ""
+    for block in blocks:
+        lines, _, pending = (pending + block).rpartition("\n")
+        if len(pending) > decoding.LONGEST_ROW:
+            raise _too_long(path)
+        if lines.strip():
+            yield lines
+    if pending.strip():
+        yield pending
+
+
+def line_records(lines: str, path: str) -> Iterator[Record]:
+    for line in filter(str.strip, lines.split("\n")):
+        try:
+            record = _without_half_characters(json.loads(line), line)
+        except (ValueError, RecursionError):
+            record = None
+        if not isinstance(record, dict):
+            raise PasError(f"{path} has a line that is not a JSON object: {line[:80]!r}. Write one per line.")
+        yield record
+
+
+def document_records(blocks: Iterable[str], path: str) -> Iterator[Record]:
+    """The objects of an array, or objects one after another, however they are spread over lines."""
+    decoder, text, open_arrays = json.JSONDecoder(), "", 0
+    for block in blocks:
+        text, position = text + block, 0
+        while (position := _SEPARATORS.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+            if text[position] == ("]" if open_arrays else "["):
+                open_arrays, position = 1 - open_arrays, position + 1
+                continue
+            if text[position] != "{":
+                raise _not_objects(path, text[position:])
+            try:
+                record, end = decoder.raw_decode(text, position)
+            except (ValueError, RecursionError):
+                break  # the next block may complete it
+            yield _without_half_characters(record, text[position:end])
+            position = end
+        if len(text := text[position:]) > decoding.LONGEST_ROW:
+            raise _too_long(path)
+    if text:
+        raise _not_objects(path, text)
+    if open_arrays:
+        raise PasError(f"{path} ends before its JSON array does, so it was cut short. Copy it again.")
+
+
+def _too_long(path: str) -> PasError:
+    return PasError(
+        f"{path} has a row over the limit of {decoding.LONGEST_ROW >> 20} MB, or is not valid JSON. "
+        "Write one object on each line."
+    )
+
+
+def _not_objects(path: str, text: str) -> PasError:
+    return PasError(f"{path} has {text[:80]!r} where a whole JSON object should be. Write one object for each row.")
+
+
+def _without_half_characters(record: Any, source: str) -> Any:
+    """Cutting a text short can leave half an emoji, which no Unicode string may hold."""
+    if not _SURROGATE.search(source):
+        return record
+    text = json.dumps(record, ensure_ascii=False)
+    return json.loads(text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
+
+
+def rows_inside(document: Record, wanted: Sequence[str], path: str) -> list[Record]:
+    """The rows of a file that is a single object: pandas' columns, an array that it wraps, or else itself."""
+    columns, data = document.get("columns"), document.get("data")
+    if isinstance(columns, list) and isinstance(data, list) and all(isinstance(row, list) for row in data):
+        return [dict(zip(map(str, columns), row, strict=False)) for row in data]
+    tables = dict(_tables(document, "", _DEEPEST_WRAPPER))
+    if document and all(isinstance(value, dict) for value in document.values()):
+        index = dict.fromkeys(label for column in document.values() for label in column)
+        tables["its columns"] = [{name: column.get(label) for name, column in document.items()} for label in index]
+        tables["its values"] = list(document.values())
+
+    def score(rows: list[Record]) -> int:
+        return sum(any(find(row, name) is not None for row in rows[:100]) for name in wanted)
+
+    scores = {place: score(rows) for place, rows in tables.items()}
+    best = [place for place, found in scores.items() if found == max(scores.values())]
+    if not best or scores[best[0]] < max(score([document]), 1):
+        return [document]
+    if len(best) > 1:
+        raise PasError(f"{path} has these columns under {best[0]} and under {best[1]}. Save one array as its own file.")
+    return tables[best[0]]
+
+
+def _tables(document: Record, prefix: str, depth: int) -> Iterator[tuple[str, list[Record]]]:
+    for name, value in document.items():
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            yield repr(prefix + name), value
+        elif isinstance(value, dict) and depth > 1:
+            yield from _tables(value, f"{prefix}{name}.", depth - 1)
+
+
+def find(value: Any, name: str) -> list[Any] | None:
+    """What `nested.follow` does, for one record: a list of the one value with this name, or None if there is none."""
+    if not name:
+        return [value]
+    if isinstance(value, dict):
+        for outer, inner in nested.splits(name):
+            key = outer if outer in value else next((key for key in value if folded(key) == folded(outer)), None)
+            if key is not None and (found := find(value[key], inner)):
+                return found
+    elif isinstance(value, list):
+        first, _, rest = name.partition(".")
+        if first.isdecimal():
+            return find(value[int(first)], rest) if int(first) < len(value) else None
+        items = [found[0] for item in value if (found := find(item, name))]
+        return [items] if items else None
+    return None

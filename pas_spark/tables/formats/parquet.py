@@ -1,0 +1,51 @@
+"""Parquet files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pas_spark.tables.file import File
+from pas_spark.tables.file_source import stored_columns
+from pas_spark.tables.paths import NeedsSpark
+from pas_spark.tables.source import BATCH_ROWS, Batches
+
+_BATCH_BYTES = 16 << 20
+
+
+def _open_parquet(file: File) -> pq.ParquetFile:
+    # A buffered stream keeps memory flat, however large a row group is.
+    return pq.ParquetFile(file.open_unpacked(), coerce_int96_timestamp_unit="us", buffer_size=1 << 20, pre_buffer=False)
+
+
+@dataclass(frozen=True)
+class ParquetLayout:
+    schema: pa.Schema
+    row_groups: int
+
+    @classmethod
+    def inspect(cls, file: File) -> ParquetLayout:
+        parquet = _open_parquet(file)
+        if b"org.apache.spark.legacyDateTime" in (parquet.metadata.metadata or {}):
+            raise NeedsSpark("its dates are in Spark's legacy calendar")
+        # INT96 is how Spark stores an instant. PyArrow takes it for a wall-clock time.
+        instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
+        fields = [
+            field.with_type(pa.timestamp("us", "UTC")) if field.name in instants else field
+            for field in parquet.schema_arrow
+        ]
+        return cls(pa.schema(fields), parquet.num_row_groups)
+
+    def spans(self, file: File, size: int, split: bool) -> list[range]:
+        parts = min(-(-file.size // size), self.row_groups)
+        return [range(i * self.row_groups // parts, (i + 1) * self.row_groups // parts) for i in range(parts)]
+
+    def read(self, file: File, span: range | None, fields: Sequence[pa.Field], warnings: set[str]) -> Batches:
+        parquet, columns = _open_parquet(file), stored_columns(self.schema, fields)
+        for index in range(self.row_groups) if span is None else span:
+            group = parquet.metadata.row_group(index)
+            rows = min(BATCH_ROWS, max(16, _BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1)))
+            yield from parquet.iter_batches(rows, [index], columns, use_threads=False)
