@@ -8,25 +8,32 @@ import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
+from pas_spark.tables.lookalikes import lookalike_warnings as lookalike_warnings
+from pas_spark.tables.nested import leaf_names
+from pas_spark.tables.plain_types import plain_array, plain_type
 from pas_spark.tables.values import is_text
 
 
 def key_type(kind: pa.DataType) -> pa.DataType:
     """One Arrow type for each kind of value, whichever library produced it."""
+    kind = plain_type(pa.field("", kind))
     if pa.types.is_dictionary(kind):
         return key_type(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
         return key_type(kind.storage_type)
     if is_text(kind) or pa.types.is_null(kind):
         return pa.string()
-    if pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind) or str(kind) == "binary_view":
+    if pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
         return pa.binary()
     return pa.float32() if pa.types.is_float16(kind) else kind
 
 
 def check_scalar(kind: pa.DataType, column: str, where: str) -> None:
     if pa.types.is_nested(key_type(kind)):
-        raise PasError(f"Column {column!r} of {where} has type {kind}, which cannot be a key. Use scalar columns.")
+        raise PasError(
+            f"Column {column!r} of {where} has type {kind}, which cannot be a key. "
+            f"Name a value inside it, such as {listed(leaf_names(column, key_type(kind)))}."
+        )
 
 
 def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -36,14 +43,16 @@ def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def as_key(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    array = as_array(column)
+    array = plain_array(as_array(column))
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     array = array.cast(key_type(array.type))
-    # Spark groups -0.0 with 0.0.
-    return pc.add(array, pa.scalar(0.0, array.type)) if pa.types.is_floating(array.type) else array
+    if not pa.types.is_floating(array.type):
+        return array
+    # Spark groups -0.0 with 0.0, and every NaN with every other, whatever its bits.
+    return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), pc.add(array, pa.scalar(0.0, array.type)))
 
 
 def group_rows(keys: pa.Table) -> tuple[Array, pa.Table]:
@@ -127,24 +136,6 @@ def concat_keys(tables: Sequence[pa.Table]) -> pa.Table:
         for index, name in enumerate(names)
     ]
     return pa.table(columns, names=names)
-
-
-def lookalike_warnings(keys: pa.Table) -> list[str]:
-    warnings = []
-    for name, column in zip(keys.column_names, keys.columns, strict=True):
-        if not is_text(column.type):
-            continue
-        values = pc.unique(column).drop_null()
-        plain = pc.utf8_lower(pc.binary_join(pc.utf8_split_whitespace(pc.utf8_trim_whitespace(values)), " "))
-        counts = pc.value_counts(plain)
-        repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
-        if len(repeated):
-            example = sorted(values.filter(pc.equal(plain, pc.min(repeated))).to_pylist())
-            warnings.append(
-                f"Key {name!r} has values that differ only by letter case or blanks, such as {listed(example)}. "
-                "They were kept as separate problems; tidy the column if they are one."
-            )
-    return warnings
 
 
 def describe_key(keys: pa.Table, row: int) -> str:
