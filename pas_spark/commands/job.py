@@ -23,6 +23,7 @@ from pas_spark.tables import catalog
 from pas_spark.tables.file import format_of
 from pas_spark.tables.frames import is_frame
 from pas_spark.tables.inputs import AnySource, is_location, open_source
+from pas_spark.tables.names import find_column
 from pas_spark.tables.session import default_engine, get_session
 from pas_spark.tables.source import Reading
 
@@ -68,14 +69,15 @@ class Job:
 
     def open(self, data: Any, wanted: Sequence[str], numeric: Sequence[str]) -> AnySource:
         reading = replace(self._reading(wanted, numeric), format=self.settings.input_format)
-        return self.engine.open(data, reading, self._corrections)
+        reading = replace(reading, can_replan=not self._corrections.heads_mislead)
+        return _with_nested_fields(self.engine.open(data, reading, self._corrections), wanted)
 
     def open_small(self, data: Any, wanted: Sequence[str], numeric: Sequence[str]) -> AnySource:
         """A side input, read on the driver. Flags about text apply to it, unless the main input is text too."""
         reading = self._reading(wanted, numeric)
         if any(is_location(main) and _is_csv_or_excel(os.fspath(main)) for main in self.settings.input):
             reading = Reading(reading.wanted, reading.numeric, decimal=reading.decimal, sheet=reading.sheet)
-        return open_source(data, reading, self.engine.session())
+        return _with_nested_fields(open_source(data, reading, self.engine.session()), wanted)
 
     def _reading(self, wanted: Sequence[str], numeric: Sequence[str]) -> Reading:
         s = self.settings
@@ -94,6 +96,10 @@ class Job:
             row_spec = replace(row_spec, model=self.model, options=options)
         return Scan(source, row_spec, split=not learned.cannot_cut_files)
 
+    def forgo_replanning(self) -> None:
+        """For a pass that runs after the job has returned, and so must read its files right the first time."""
+        self._corrections = replace(self._corrections, heads_mislead=True)
+
     @property
     def is_retrying(self) -> bool:
         return self._corrections != Corrections()
@@ -109,6 +115,14 @@ class Job:
                     raise PasError(str(replan)) from None
                 self._corrections = corrections
                 log.info("Starting the pass again: %s.", str(replan).rstrip("."))
+
+
+def _with_nested_fields(source: AnySource, wanted: Sequence[str]) -> AnySource:
+    """List the wanted fields among the columns. A column that really has a dotted name comes first."""
+    for name in wanted:
+        if find_column(name, source.columns, source.name) is None and source.has_field(name):
+            source.columns.append(name)
+    return source
 
 
 def _is_csv_or_excel(path: str) -> bool:

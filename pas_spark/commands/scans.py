@@ -15,46 +15,62 @@ from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan
 from pas_spark.summary.schema import SummarySchema
 from pas_spark.tables import keys, values
+from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
-from pas_spark.tables.names import find_column, folded, resolve_column
+from pas_spark.tables.names import find_column, folded
+from pas_spark.tables.source import resolve_field
 
 
 def open_rows(job: Job, data: Any, labeled: bool = True) -> AnySource:
-    s = job.settings
-    label = [s.label] if s.label and labeled else []
-    numeric = [*label, *s.prediction, *s.features]
-    return job.open(data, [*s.by, *s.covariates, *numeric, *([s.id] if s.id else [])], numeric)
+    settings = job.settings
+    label = [settings.label] if settings.label and labeled else []
+    numeric = [*label, *settings.prediction, *settings.features]
+    return job.open(
+        data, [*settings.by, *settings.covariates, *numeric, *([settings.id] if settings.id else [])], numeric
+    )
 
 
 def read_sheet(job: Job) -> LabelSheet | None:
-    s = job.settings
-    if not (s.labels and s.id and s.label):
+    settings = job.settings
+    if not (settings.labels and settings.id and settings.label):
         return None
-    sources = [job.open_small(data, (s.id, s.label), (s.label,)) for data in s.labels]
-    return read_label_sheets(sources, s.id, s.label, s.decimal, s.label_map, s.on_invalid == "drop")
+    sources = [job.open_small(data, (settings.id, settings.label), (settings.label,)) for data in settings.labels]
+    return read_label_sheets(
+        sources,
+        settings.id,
+        settings.label,
+        settings.decimal,
+        settings.label_map,
+        settings.on_invalid == "drop",
+        settings.missing_labels,
+    )
 
 
 def scan_rows(
     job: Job, source: AnySource, sheet: LabelSheet | None, labeled: bool = True, with_id: bool = False
 ) -> Scan:
-    s, where = job.settings, source.name
+    settings, where = job.settings, source.name
     columns: list[str] = []
 
     def place(name: str) -> int:
-        column = resolve_column(name, source.columns, where)
+        column = resolve_field(name, source)
         if column not in columns:
             columns.append(column)
         return columns.index(column)
 
-    key_places = [place(name) for name in s.by]
+    key_places = [place(name) for name in settings.by]
     if len(set(key_places)) < len(key_places):
-        raise PasError(f"by names a column twice: {listed(s.by)}. Give each key once.")
-    key_places += [place(name) for name in s.covariates]
-    has_label = s.label and labeled and (sheet is None or find_column(s.label, source.columns, where))
-    label = place(s.label) if s.label and has_label else None
-    predictions, features = [place(name) for name in s.prediction], [place(name) for name in s.features]
-    id_place = place(s.id) if s.id and (sheet or with_id) else None
+        raise PasError(f"by names a column twice: {listed(settings.by)}. Give each key once.")
+    for at in key_places:
+        if isinstance(source, FileSource):
+            # The rows of a file that lacks a key would all fall into the null problem.
+            source.require_in_every_file(columns[at])
+    key_places += [place(name) for name in settings.covariates]
+    has_label = settings.label and labeled and (sheet is None or find_column(settings.label, source.columns, where))
+    label = place(settings.label) if settings.label and has_label else None
+    predictions, features = [place(name) for name in settings.prediction], [place(name) for name in settings.features]
+    id_place = place(settings.id) if settings.id and (sheet or with_id) else None
     types = source.types(columns)
     for at in [*key_places, *([] if id_place is None else [id_place])]:
         keys.check_scalar(types[at], columns[at], where)
@@ -71,8 +87,9 @@ def scan_rows(
         predictions,
         features,
         id_place,
-        label_map=s.label_map,
-        decimal=s.decimal,
+        label_map=settings.label_map,
+        missing_labels=tuple(settings.missing_labels),
+        decimal=settings.decimal,
     )
     if sheet and id_place is not None:
         row_spec = replace(

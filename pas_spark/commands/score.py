@@ -19,12 +19,15 @@ from pas_spark.engines.scan import Scan
 from pas_spark.outputs.destination import RUN_ID, Destination
 from pas_spark.results.scores import Scores
 from pas_spark.tables.keys import key_type
-from pas_spark.tables.names import folded, resolve_column
+from pas_spark.tables.names import folded
+from pas_spark.tables.source import resolve_field
 
 
 def run(job: Job) -> Scores:
     job.settings.require("input", "model")
     destination = job.destination("scores")
+    if destination is None and job.engine.session():
+        job.forgo_replanning()  # the result is a lazy DataFrame
     return job.until_settled(lambda: _attempt(job, destination))
 
 
@@ -33,9 +36,9 @@ def _scan_and_kept_columns(job: Job) -> tuple[Scan, list[str]]:
     if len(settings.input) > 1:
         raise PasError("score takes one input. Give a folder or a pattern, or run it once for each.")
     source = job.open(settings.input[0], [*settings.keep, *settings.features], settings.features)
-    features = [resolve_column(name, source.columns, source.name) for name in settings.features]
+    features = [resolve_field(name, source) for name in settings.features]
     asked = settings.keep or [name for name in source.columns if name not in features and name]
-    kept = list(dict.fromkeys(resolve_column(name, source.columns, source.name) for name in asked))
+    kept = list(dict.fromkeys(resolve_field(name, source) for name in asked))
     columns = list(dict.fromkeys([*kept, *features]))
     types, places = source.types(columns), [columns.index(name) for name in features]
     for at in places:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from itertools import chain
 from typing import Any
 
 import pyarrow.compute as pc
@@ -65,7 +66,8 @@ def check_pass(report: TaskReport, invalid_rows: int, on_invalid: str, fate: str
         return report.warnings()
     found = f"{invalid_rows:,} {'row is' if invalid_rows == 1 else 'rows are'} invalid: {report.describe_invalid()}."
     if on_invalid == "error":
-        cures = dict.fromkeys(record.cure for record in report.records(InvalidValue) if record.cure)
+        clauses = (record.cure.split(", ") for record in report.records(InvalidValue) if record.cure)
+        cures = dict.fromkeys(chain.from_iterable(clauses))
         raise PasError(f"{found} {', '.join(['Correct them', *cures])}, or leave them out with --on-invalid drop.")
     return [*report.warnings(), f"{found} {fate}"]
 

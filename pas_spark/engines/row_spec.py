@@ -23,6 +23,7 @@ class RowSpec:
     sheet_ids: pa.Array | None = None
     sheet_labels: Array | None = None
     label_map: dict[str, float] = field(default_factory=dict)
+    missing_labels: tuple[str, ...] = ()
     decimal: str | None = None
     model: ModelSource | None = None
     options: ModelOptions = field(default_factory=ModelOptions)

@@ -18,13 +18,15 @@ from pas_spark.base.task_report import (
     LabelsMatched,
     RowsUnlabeled,
     TaskReport,
+    WarningRaised,
 )
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.scoring.devices import TaskResources
-from pas_spark.tables import values
+from pas_spark.tables import nested, values
 from pas_spark.tables.batches import rechunk
 from pas_spark.tables.keys import as_key
-from pas_spark.tables.source import BATCH_ROWS, Batches, tag
+from pas_spark.tables.labels import CLASS_CURE, LABEL_CURE
+from pas_spark.tables.source import BATCH_ROWS, Batches, reader_warning, tag
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,6 @@ class Rows:
         return replace(self, batch=None)
 
 
-LABEL_CURE = "give named classes a number with --label-map"
-
-
 def label_fault(column: str) -> str:
     return f"label {column!r} is not a finite number"
 
@@ -56,9 +55,17 @@ def scored(
 ) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of rows with the model's predictions, which have no columns if there is no model."""
     progress = Progress(resources.log_progress)
-    for batch, outputs in _through_model(row_spec, batches, resources, report):
+    for batch, outputs in _through_model(row_spec, _noting_warnings(batches, report), resources, report):
         progress.add(batch.num_rows)
         yield batch, outputs
+
+
+def _noting_warnings(batches: Batches, report: TaskReport) -> Batches:
+    for batch in batches:
+        if warning := reader_warning(batch):
+            report.add(WarningRaised(warning))
+        else:
+            yield batch
 
 
 def _through_model(
@@ -93,7 +100,7 @@ def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, rep
                 numbers.invalid,
                 batch.column(row_spec.label),
                 detail,
-                LABEL_CURE,
+                _cure(row_spec, row_spec.label, numbers, LABEL_CURE),
             )
             label, invalid = numbers.values, invalid | numbers.invalid
         if row_spec.sheet_labels is not None and row_spec.id is not None:
@@ -107,9 +114,12 @@ def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, rep
             label, invalid = np.where(found >= 0, from_sheet, label), invalid | conflict
         predictions = []
         for position in row_spec.predictions:
-            predictions.append(_numbers(row_spec, batch, position).values)
-            missing = np.isnan(predictions[-1])
-            report.add_invalid(prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail)
+            numbers = _numbers(row_spec, batch, position)
+            predictions.append(numbers.values)
+            missing, cure = np.isnan(numbers.values), _cure(row_spec, position, numbers, CLASS_CURE)
+            report.add_invalid(
+                prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail, cure
+            )
             invalid = invalid | missing
         keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(row_spec.keys)})
         yield Rows(batch, keys, label, [*predictions, *outputs.T], invalid)
@@ -117,9 +127,19 @@ def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, rep
         report.add(LabelsMatched(base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode()))
 
 
+def _cure(row_spec: RowSpec, position: int, numbers: values.Numbers, for_text: str) -> str:
+    kind = row_spec.types[position]
+    if not numbers.invalid.any():
+        return ""
+    if nested.is_list(kind):
+        first = f"name one value of a longer list as in {nested.leaf_names(row_spec.columns[position], kind)[0]!r}"
+        return f"{for_text}, {first}" if values.is_text(values.innermost_type(kind)) else first
+    return for_text
+
+
 def with_labels(row_spec: RowSpec, batches: Batches, report: TaskReport) -> Batches:
     """Only the rows with a label, valid or not, so that a model need not see the others."""
-    for batch in batches:
+    for batch in _noting_warnings(batches, report):
         kept = (
             _sheet_rows(row_spec, batch) >= 0
             if row_spec.sheet_ids is not None
@@ -150,7 +170,8 @@ def _numbers(row_spec: RowSpec, batch: pa.RecordBatch, position: int) -> values.
     field, column = batch.schema.field(position), batch.column(position)
     mark = row_spec.decimal or tag(field, "decimal", "") or values.LIKELY_POINT
     where = f"Column {row_spec.columns[position]!r} of {tag(field, 'origin', row_spec.where)}"
-    return values.parse_numbers(column, mark, _names_for(row_spec, position), where)
+    missing = row_spec.missing_labels if position == row_spec.label else ()
+    return values.parse_numbers(column, mark, _names_for(row_spec, position), where, missing)
 
 
 def _names_for(row_spec: RowSpec, position: int) -> dict[str, float]:

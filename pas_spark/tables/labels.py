@@ -14,10 +14,11 @@ from pas_spark.base.errors import PasError, listed
 from pas_spark.tables import keys, values
 from pas_spark.tables.cell_text import restore_formulas
 from pas_spark.tables.inputs import AnySource, driver_batches
-from pas_spark.tables.names import resolve_column
-from pas_spark.tables.source import tag
+from pas_spark.tables.source import reader_warning, resolve_field, tag
 
 MOST_LABELS = 2_000_000
+CLASS_CURE = "give named classes a number with --label-map"
+LABEL_CURE = f"{CLASS_CURE}, name codes for no label with --missing-labels"
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,23 @@ def read_label_sheets(
     decimal: str | None,
     names: Mapping[str, float] | None,
     drop_invalid: bool,
+    missing_labels: Sequence[str] = (),
 ) -> LabelSheet:
     """With `drop_invalid`, a label that cannot be used is left out with a warning, and its item stays unlabelled."""
-    id_parts, label_parts, faults = [], [], []
+    id_parts, label_parts, faults, warnings = [], [], [], []
     where = ", ".join(source.name for source in sources)
     for source in sources:
-        columns = [resolve_column(name, source.columns, source.name) for name in (id_column, label_column)]
+        columns = [resolve_field(name, source) for name in (id_column, label_column)]
         id_type, label_type = source.types(columns)
         keys.check_scalar(id_type, columns[0], source.name)
         values.check_holds_numbers(label_type, columns[1], source.name)
         unreadable = []
         for batch in driver_batches(source, columns):
+            if warning := reader_warning(batch):
+                warnings.append(warning)
             mark = decimal or tag(batch.schema.field(1), "decimal", "") or values.LIKELY_POINT
-            numbers = values.parse_numbers(batch.column(1), mark, names, f"Column {columns[1]!r} of {source.name}")
+            place = f"Column {columns[1]!r} of {source.name}"
+            numbers = values.parse_numbers(batch.column(1), mark, names, place, missing_labels)
             unreadable += pc.filter(batch.column(1), numbers.invalid).to_pylist()
             given = ~np.isnan(numbers.values)
             ids = pc.filter(keys.as_key(batch.column(0)), given)
@@ -57,7 +62,8 @@ def read_label_sheets(
         if unreadable:
             faults.append(
                 f"{len(unreadable):,} labels in column {columns[1]!r} of {source.name} are not finite numbers, "
-                f"such as {unreadable[0]!r}. Correct them, or give classes a number with --label-map."
+                f"such as {unreadable[0]!r}. Correct them, {CLASS_CURE}, or name codes for no label with "
+                "--missing-labels."
             )
     ids = pa.concat_arrays(keys.align(id_parts or [pa.array([], pa.string())], f"Id {id_column!r}"))
     labels = np.concatenate([[], *label_parts])
@@ -75,7 +81,7 @@ def read_label_sheets(
         faults.append(f"{conflicted.sum():,} ids have conflicting labels in {where}: {examples}. Keep one label each.")
     if faults and not drop_invalid:
         raise PasError(" ".join([*faults, "With --on-invalid drop, those items count as unlabelled."]))
-    warnings = [f"Left unlabelled: {fault}" for fault in faults]
+    warnings += [f"Left unlabelled: {fault}" for fault in faults]
     if repeated.any():
         examples = listed(pc.filter(ids, repeated).to_pylist())
         warnings.append(f"{repeated.sum():,} ids are duplicated in {where}, and were counted once: {examples}.")
