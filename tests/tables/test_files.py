@@ -120,7 +120,14 @@ def test_a_large_file_is_cut_between_rows(spark, tmp_path, monkeypatch, note):
     monkeypatch.setattr(decoding, "SMALLEST_SPAN", 500)
     rows = make_rows(20)[["g", "y", "f"]].assign(note=note)
     rows.to_csv(tmp_path / "rows.csv", index=False)
-    assert len(open_source(tmp_path / "rows.csv", Reading(("g", "y", "f")), None).pieces(["g"], at_least=8)) == 8
+    assert (
+        len(
+            open_source(tmp_path / "rows.csv", Reading(("g", "y", "f"), can_replan=True), None).pieces(
+                ["g"], at_least=8
+            )
+        )
+        == 8
+    )
     assert_same(estimates(tmp_path / "rows.csv", engine="spark"), estimates(rows))
 
 

@@ -11,6 +11,7 @@ import pytest
 import pas_spark
 from pas_spark import PasError
 from pas_spark.tables.frames import collect_frame, to_frame
+from pas_spark.tables.keys import lookalike_warnings
 from tests.helpers import COLUMNS, assert_same, estimates, make_rows
 
 LABELS = {
@@ -137,3 +138,78 @@ def test_numeric_codes_can_be_mapped():
     rows = pd.DataFrame({"g": "a", "y": [1.0, 2.0, 2.0, 2.0, None], "f": 2.0})
     found = estimates(rows, label_map={1.0: 0, 2: 1})
     assert (found.label_mean[0], found.prediction_mean[0]) == (0.75, 2)
+
+
+def counts_and_mean(labels, **options):
+    found = estimates(pd.DataFrame({"g": "a", "y": labels, "f": 1.0}), **options).iloc[0]
+    return found.n_labeled, found.n_unlabeled, found.label_mean
+
+
+def test_per_cent_and_lists_of_one_as_text():
+    assert counts_and_mean(["100%", "12,5 %", "[1]", "['0.375']", "[]"]) == (4, 1, 0.625)
+
+
+def test_usual_spellings_of_missing_are_unlabelled_unless_mapped():
+    labels = ["1", "#N/A", "N/A", "None", "\\N", "<NA>"]
+    assert counts_and_mean(labels) == (1, 5, 1)
+    assert counts_and_mean(labels, label_map={"none": 0}) == (2, 4, 0.5)
+
+
+@pytest.mark.parametrize(
+    "labels", [[1, 2, -1], [1.0, 2.0, -1.0], ["1", "2", "-1.0"], ["1", "2", " Skip"], np.float32([1, 2, 99.9])]
+)
+def test_codes_for_no_label(labels):
+    options = {"missing_labels": [-1, "skip", 99.9]}
+    assert counts_and_mean(labels, **options) == (2, 1, 1.5)
+    sheet, items = pd.DataFrame({"id": range(3), "y": labels}), pd.DataFrame({"id": range(3), "g": "a", "f": -1})
+    found = estimates(items, labels=sheet, id="id", **options).iloc[0]
+    assert (found.n_labeled, found.label_mean, found.prediction_mean) == (2, 1.5, -1)
+
+
+def test_codes_are_matched_before_they_are_mapped_and_however_they_are_written():
+    assert counts_and_mean(["1.0", "2", "0"], label_map={1: 0, 2: 1}, missing_labels=[0]) == (2, 1, 0.5)
+
+
+def test_class_names_as_predictions_are_told_of_the_label_map():
+    with pytest.raises(PasError, match=r"prediction 'f'.*--label-map"):
+        estimates(pd.DataFrame({"g": "a", "y": [1, 0], "f": ["POSITIVE", "NEGATIVE"]}))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["1", "1.0"],
+        ["2134", "02134"],
+        ["0.50", ".5"],
+        ["0", "-0.0"],
+        ["Z\u00fcrich", "Zu\u0308rich"],
+        ["a", "a\u200b"],
+        ["a", "a_x000D_"],
+        ["", None],
+        ["nan", "NULL"],
+        ["2026-01-01", "2026-01-01T00:00:00"],
+        ["TRUE", "1"],
+        [float("nan"), None],
+        [0.1, float(np.float32(0.1))],
+    ],
+)
+def test_one_key_stored_in_two_ways_gets_a_warning(keys):
+    assert "kept as separate problems" in lookalike_warnings(pa.table({"g": keys}))[0]
+
+
+def test_different_keys_get_no_warning():
+    keys = ["1", "10", "100", "1.5", "15", "-1", "0", "0.1", "0.01", "1a", "NA", "é", "e", "2026-01-01", "."]
+    assert lookalike_warnings(pa.table({"g": keys})) == []
+
+
+def test_every_nan_is_one_key():
+    keys = np.array([np.nan, -np.nan, 1.0])
+    assert estimates(pa.table({"g": keys, "y": [1, 1, 1], "f": [1, 1, 1]})).n_labeled.tolist() == [1, 2]
+
+
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="these types came with pyarrow 18")
+def test_arrows_newer_types_are_read_as_written():
+    views = pa.DictionaryArray.from_arrays(pa.array([0], pa.uint32()), pa.array(["a"], pa.string_view()))
+    ids, flags = pa.array([UUID(int=1).bytes], pa.uuid()), pa.array([1], pa.int8()).cast(pa.bool8())
+    table = pa.table({"g": views, "id": ids, "flag": flags, "y": flags, "f": [1]})
+    assert estimates(table, by=["g", "id", "flag"]).iloc[0, :3].tolist() == ["a", str(UUID(int=1)), True]
