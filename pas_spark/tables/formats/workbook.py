@@ -25,6 +25,7 @@ from pas_spark.tables.values import POINT, DecimalMark
 
 MOST_UNPACKED_BYTES = 100 << 20
 MOST_CELLS = 5_000_000
+_MOST_EXAMINED = 10 * MOST_CELLS  # with the empty ones, which cost little
 _MOST_ROWS = 1 << 20  # Excel's own limit
 _ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f]|0020|005[Ff])_")
 _UNCALCULATED = re.compile(
@@ -117,11 +118,13 @@ def _choose_sheet(sheets: list[Any], file: File, reading: Reading) -> Any:
 
 def _filled_rows(sheet: Any, header_row: int, width: int, file: File) -> dict[int, list[Any]]:
     """The rows under the header, by number. Cells that have only a colour may lie far outside the table."""
-    rows = {}
+    rows, previous, examined = {}, None, 0
     for number, cells in enumerate(sheet.iter_rows(min_row=header_row + 1, max_col=width), header_row + 1):
-        if any(cell.value is not None for cell in cells):
-            rows[number] = [_shown(cell) for cell in cells]
-        if number > _MOST_ROWS or len(rows) * width > MOST_CELLS:
+        if cells is not previous:  # openpyxl gives one object for all the rows of a gap
+            previous, examined = cells, examined + width
+            if any(cell.value is not None for cell in cells):
+                rows[number] = [_shown(cell) for cell in cells]
+        if number > _MOST_ROWS or examined > _MOST_EXAMINED or (number in rows and number * width > MOST_CELLS):
             raise _too_large(file)
     return rows
 
