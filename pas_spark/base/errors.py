@@ -67,6 +67,11 @@ def first_line(error: BaseException) -> str:
     return excerpt(lines[0], 300) if lines else type(error).__name__
 
 
+def safe_cause(error: BaseException) -> BaseException | None:
+    """For `raise … from`. A traceback prints the cause too, so one that holds a credential is left out."""
+    return error if redact(str(error)) == str(error) else None
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

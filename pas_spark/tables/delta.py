@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.base.errors import PasError, first_line, require
+from pas_spark.base.errors import PasError, first_line, require, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.frames import FrameSource, quoted
 from pas_spark.tables.listing.selection import DeltaRows
@@ -64,7 +64,8 @@ def arrow_table(rows: DeltaRows) -> pa.Table:
         if all(rows.partitions):
             _check_partitions(rows, dict(zip(schema.names, schema.types, strict=True)))
             condition = _any_of(rows, matches)
-        if table.protocol().min_reader_version == 1:
+        protocol = table.protocol()
+        if protocol.min_reader_version != 2 and set(protocol.reader_features or ()) <= {"timestampNtz"}:
             return table.to_pyarrow_dataset().to_table(filter=condition)
         # Only the query engine knows of renamed columns and deletion vectors.
         whole = pa.table(deltalake.QueryBuilder().register("t", table).execute("SELECT * FROM t").read_all())
@@ -73,7 +74,7 @@ def arrow_table(rows: DeltaRows) -> pa.Table:
     except PasError:
         raise
     except Exception as error:  # deltalake raises classes of its own, of Arrow's and of Python's
-        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from error
+        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from safe_cause(error)
 
 
 def _any_of(rows: DeltaRows, matches: Any) -> Any:

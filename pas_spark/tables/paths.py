@@ -13,7 +13,7 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from pas_spark.base.errors import first_line
+from pas_spark.base.errors import first_line, safe_cause
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 WORKSPACE = "/Workspace/"
@@ -84,7 +84,7 @@ def filesystem(path: str) -> tuple[fs.FileSystem, str]:
     try:
         return tuple(fs.FileSystem.from_uri(uri))
     except (pa.ArrowException, OSError) as error:
-        raise CannotList(f"PyArrow cannot open it ({first_line(error)})") from error
+        raise CannotList(f"PyArrow cannot open it ({first_line(error)})") from safe_cause(error)
 
 
 class LazyFileSystem:
@@ -101,7 +101,7 @@ class LazyFileSystem:
             try:
                 self._system = pickle.loads(self._system)
             except (ImportError, pa.ArrowException) as error:
-                raise OSError(first_line(error)) from error
+                raise OSError(first_line(error)) from safe_cause(error)
         return getattr(self._system, name)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.file import File, format_of
 from pas_spark.tables.file_source import FileSource
@@ -42,7 +42,7 @@ def spark_errors(context: str) -> Iterator[None]:
         if "pas_spark[" in str(error):
             raise  # a task's own error, which the engine unwraps
         cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
-        raise PasError(f"{context}: {cause}") from error
+        raise PasError(f"{context}: {cause}") from safe_cause(error)
 
 
 class FetchedSource(FileSource):

@@ -1,5 +1,6 @@
 """Paths at, inside and over real Delta tables. With PAS_TEST_SPARK=sail, Spark reads them; otherwise deltalake does."""
 
+import datetime
 import json
 
 import pyarrow as pa
@@ -44,6 +45,14 @@ def test_a_path_that_is_no_set_of_partitions_is_refused(lake, tmp_path_factory):
 def test_a_sheet_kept_in_a_tables_folder_is_read(lake):
     put(lake, {"t/sheet.csv": 7})
     assert total(lake / "t/sheet.csv", engine="local") == 7
+
+
+def test_a_table_with_wall_clock_times(tmp_path):
+    rows = pa.table(
+        {"g": pa.array([0], pa.timestamp("us")), "y": [3.0], "f": [1.0], "day": [datetime.date(2026, 1, 2)]}
+    )
+    deltalake.write_deltalake(tmp_path, rows, partition_by=["day"])
+    assert total(tmp_path / "day=2026-01-*", engine="local") == 3
 
 
 def test_renamed_columns_and_random_prefixes(tmp_path):

@@ -1,6 +1,7 @@
 """No cloud store, HDFS or Databricks is here. Each is a stand-in in this process, and nothing opens a connection."""
 
 import pickle
+import traceback
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -52,6 +53,18 @@ def test_a_store_that_refuses_pyarrow_says_to_use_spark(monkeypatch):
     mount(monkeypatch, NoCredentials())
     with pytest.raises(PasError, match=r"no credential.*Use --engine spark"):
         total("abfss://box@account.invalid/rows", engine="local")
+
+
+def test_no_traceback_holds_the_password_of_a_path(monkeypatch):
+    path = "s3://ann:" + "hunter2@bucket/rows"
+
+    def refuse(target):
+        raise OSError(f"Cannot list {path}")
+
+    mount(monkeypatch, SimpleNamespace(get_file_info=refuse))
+    with pytest.raises(PasError) as raised:
+        total(path, engine="local")
+    assert "hunter2" not in "".join(traceback.format_exception(raised.value))
 
 
 def test_spark_then_reads_it(spark, tmp_path, remote, monkeypatch):

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 import pyarrow as pa
 from pyarrow import fs
 
-from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.errors import PasError, first_line, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.file import File
 from pas_spark.tables.listing.commit_logs import read_stream_log
@@ -24,7 +24,8 @@ class ArrowStore:
         if paths.is_unmounted_volume(path):
             raise CannotList("volumes are not mounted on this machine")
         self._given, self._is_local = path, paths.local_path(path) is not None
-        self._system, self._root = paths.filesystem(path)
+        self._system, root = paths.filesystem(path)
+        self._root = os.path.normpath(root).replace(os.sep, "/")  # as PyArrow writes the paths that it lists
         self._remote = None if self._is_local else paths.LazyFileSystem(self._system)
         self._children: dict[str, list[fs.FileInfo]] = {}
         self.signs = Signs()
@@ -38,8 +39,8 @@ class ArrowStore:
             yield
         except (OSError, pa.ArrowException) as error:  # Azure's refusals are not OSErrors
             if self._is_local:
-                raise PasError(f"Cannot read {self._given}: {first_line(error)}") from error
-            raise CannotList(f"PyArrow cannot list it ({first_line(error)})") from error
+                raise PasError(f"Cannot read {self._given}: {first_line(error)}") from safe_cause(error)
+            raise CannotList(f"PyArrow cannot list it ({first_line(error)})") from safe_cause(error)
 
     def _exists(self, path: str) -> bool:
         if self._is_local:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import re
 import sys
 from collections.abc import Iterable
@@ -46,7 +47,9 @@ class SparkStore:
     def __init__(self, path: str, spark: SparkSession) -> None:
         self._spark = spark
         self._server, place, _ = paths.split_uri(path, has_options=False)
-        self.pattern = Pattern.parse(place, lambda own: remote_exists(self._glob(own), spark))
+        self.pattern = Pattern.parse(
+            posixpath.normpath(place or "/"), lambda own: remote_exists(self._glob(own), spark)
+        )
         self.signs = Signs()
 
     def _glob(self, path: str) -> str:
