@@ -70,7 +70,9 @@ class Csv(TextFormat):
 
 
 def _json_rows(table: pa.Table) -> Iterator[list[str]]:
-    for batch in table.to_batches(BATCH_ROWS):
+    # Python has no dates past the year 9999.
+    columns = [column.cast(pa.string()) if pa.types.is_date32(column.type) else column for column in table.columns]
+    for batch in pa.table(columns, names=table.column_names).to_batches(BATCH_ROWS):
         yield [row_json(row) for row in batch.to_pylist()]
 
 

@@ -25,7 +25,7 @@ from pas_spark.tables.listing.store import Store, parent
 from pas_spark.tables.source import Reading
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import Column, DataFrame, SparkSession
 
 _HEAD_BYTES = 4 * decoding.HEAD_BYTES
 
@@ -43,6 +43,13 @@ def spark_errors(context: str) -> Iterator[None]:
             raise  # a task's own error, which the engine unwraps
         cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
         raise PasError(f"{context}: {cause}") from safe_cause(error)
+
+
+def _head() -> Column:
+    """Enough to tell how a text is written, even if it is compressed. A zip file has its index at its end."""
+    from pyspark.sql import functions as F
+
+    return F.expr(f"IF(substring(content, 1, 2) = X'504B', content, substring(content, 1, {_HEAD_BYTES}))")
 
 
 class FetchedSource(FileSource):
@@ -74,11 +81,13 @@ class SparkReader:
             return self._scan(kind) if kind in ("parquet", "orc") else self._fetch(kind, reading)
 
     def _samples(self) -> list[File]:
-        """For telling the format. Of the files whose names do not tell it, the head of the first is fetched."""
-        samples = [replace(file, content=b"") for file in self.chosen.files if format_of(file.path)]
-        for file in [file for file in self.chosen.files if not format_of(file.path)][:1]:
-            head = binary_files(self.spark, [self._glob(file.path)]).selectExpr(f"substring(content, 1, {_HEAD_BYTES})")
-            samples.append(replace(file, content=bytes(head.collect()[0][0])))
+        """For telling the format. Spark reads a whole file to give its head, so at most one is fetched."""
+        files = self.chosen.files
+        trusted = ("parquet", "orc") if len(files) == 1 else ("parquet", "orc", "feather", "csv", "jsonl", "xlsx")
+        samples = [replace(file, content=b"") for file in files if format_of(file.path) in trusted]
+        for file in [file for file in files if format_of(file.path) not in trusted][:1]:
+            head = binary_files(self.spark, [self._glob(file.path)]).select(_head()).collect()[0][0]
+            samples.append(replace(file, content=bytes(head)))
         return samples
 
     def _glob(self, path: str) -> str:
@@ -132,9 +141,7 @@ class SparkReader:
         from pyspark.sql import functions as F
 
         listing = binary_files(self.spark, self._globs(self.chosen.files)).where("length > 0")
-        # Only plain text can be told from its head. A compressed file needs more than its head to give one.
-        head = F.substring("content", 1, _HEAD_BYTES) if kind in ("csv", "jsonl") else F.col("content")
-        head = F.when(F.lower("path").endswith(".zip"), F.col("content")).otherwise(head)
+        head = _head() if kind in ("csv", "jsonl") else F.col("content")
         files, layouts = [], []
         for row in listing.select("path", "length", head).toLocalIterator():
             files.append(File(row.path, row.length))

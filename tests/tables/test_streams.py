@@ -1,3 +1,4 @@
+import gzip
 import io
 import os
 import sys
@@ -58,11 +59,17 @@ def test_a_named_pipe_can_be_opened_twice(tmp_path, engine, name, content):
         assert_same(estimates(data, engine=engine, direct_read=direct_read), estimates(ROWS))
 
 
+def test_a_pipe_that_breaks_off_is_named_on_spark(spark):
+    packed = gzip.compress(make_rows(800).to_csv().encode())
+    with pytest.raises(PasError, match="Cannot read the open file"):
+        estimates(io.BytesIO(packed[:-3000]), engine="spark")
+
+
 def test_a_dash_is_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CSV)))
-    assert_same(estimates("-", input_format="csv", engine="local"), estimates(ROWS))
+    assert_same(estimates("-", engine="local"), estimates(ROWS))
     with pytest.raises(PasError, match="read already"):
-        estimates("-", input_format="csv", engine="local")
+        estimates("-", engine="local")
 
 
 def test_a_descriptor_and_an_open_file_are_read(tmp_path):
@@ -70,7 +77,7 @@ def test_a_descriptor_and_an_open_file_are_read(tmp_path):
     with open(tmp_path / "rows.csv") as stream:
         assert_same(estimates(stream), estimates(ROWS))
         stream.seek(0)
-        assert_same(estimates(f"/dev/fd/{stream.fileno()}", input_format="csv", engine="local"), estimates(ROWS))
+        assert_same(estimates(f"/dev/fd/{stream.fileno()}", engine="local"), estimates(ROWS))
 
 
 def test_a_pandas_on_spark_frame_stays_on_spark_and_keeps_a_named_index(spark):

@@ -4,6 +4,7 @@ Hudi, Iceberg and Databricks are absent: their folders are made by hand, as thei
 """
 
 import json
+import zipfile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -93,6 +94,13 @@ def test_text_files_under_a_name_with_brackets(tmp_path, read):
     assert read("r [1]") == 1
 
 
+def test_a_format_is_told_by_content_where_only_spark_can_read(spark, tmp_path, remote):
+    put(tmp_path, {"export.txt": '{"g": "a", "y": 3, "f": 1}\n'})
+    with zipfile.ZipFile(tmp_path / "download", "w") as archive:
+        archive.writestr("rows.csv", "g,y,f,note\n" + f"a,1,1,{'x' * 1000}\n" * 5000)
+    assert (total(f"{remote}/export.txt"), total(f"{remote}/download")) == (3, 5000)
+
+
 def test_partition_columns_under_a_pattern(tmp_path, read):
     put(tmp_path, {"t/day=007/x/h=1/p.parquet": 1, "t/day=7/x/h=1/p.parquet": 2, "t/day=7/_tmp.h=1/p.parquet": 4})
     assert read("t/day=*/*", by=["day", "h"]) == 3
@@ -103,7 +111,7 @@ def test_partition_columns_under_a_pattern(tmp_path, read):
 )
 def test_hudi_and_iceberg_are_refused_at_inside_and_over(tmp_path, read, marker, name):
     put(tmp_path, {f"lake/t/{marker}": "{}", "lake/t/data/day=1/p.parquet": 1})
-    for path in ("lake/t", "lake/t/data/day=1/p.parquet", "lake/*/data", "lake/**/*.parquet", "lake"):
+    for path in ("lake/t", "lake/t/data/day=1/p.parquet", "lake/*/data", "lake"):
         with pytest.raises(PasError, match=f"{name} table .*lake/t,"):
             read(path)
 

@@ -41,7 +41,8 @@ def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, par
         readers = dict(zip((file.path for file in source.files), source.readers(row_spec.columns), strict=True))
         frame, task = source.contents, replace(task, readers=readers)
     elif isinstance(source, FileSource):
-        task = replace(task, shares=(shares := _shares(scan, source, slots, partitions)))
+        shares = _shares(scan, source, slots, partitions)
+        task = replace(task, shares=shares, opens_files=source.files[0].content is None)
         frame = spark.range(len(shares), numPartitions=len(shares))
     else:
         in_memory = isinstance(source, MemorySource)

@@ -40,6 +40,7 @@ class Task:
     schema: pa.Schema  # of the output; the report is added as rows if it has its columns
     shares: Sequence[Sequence[Piece]] | None = None
     readers: dict[str, FileReader] | None = None
+    opens_files: bool = False  # if that fails, Spark's own reader may still succeed
 
     def __call__(self, batches: Batches) -> Batches:
         resources, report = _task_resources(), TaskReport()
@@ -48,7 +49,7 @@ class Task:
                 for table in self.work(self.row_spec, self._rows(batches), resources, report):
                     yield from self._conform(for_spark(table))
         except (PasError, Replan) as error:
-            raise RuntimeError(f"{error} {_marked(error)}") from None
+            raise RuntimeError(f"{error} {_marked(error, self.opens_files)}") from None
         for _ in batches:
             continue  # Spark ends a worker that leaves input unread, and the loaded model with it
         if report.counts and "record" in self.schema.names:
@@ -109,10 +110,10 @@ def _task_resources() -> TaskResources:
     return TaskResources(tuple(gpus.addresses) if gpus else (), partition, find_shipped, report)
 
 
-def _marked(error: PasError | Replan) -> str:
+def _marked(error: PasError | Replan, opens_files: bool) -> str:
     """Spark passes on only the text of a task's error, so the text carries what the driver needs."""
     corrections = error.corrections if isinstance(error, Replan) else None
-    if isinstance(error, UnreadableFile):
+    if opens_files and isinstance(error, UnreadableFile):
         corrections = Corrections(workers_cannot_read=True)
     packed = json.dumps({"message": str(error), "corrections": corrections and vars(corrections)})
     return f"pas_spark[{base64.b64encode(packed.encode()).decode()}]"
