@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import PasError, excerpt
 from pas_spark.base.logs import log
 from pas_spark.outputs import naming
 from pas_spark.outputs.json_text import to_json as to_json
@@ -35,7 +35,7 @@ def checked_run_id(run_id: object) -> str | None:
     text = run_id.isoformat() if hasattr(run_id, "isoformat") else str(run_id)
     if not _PLAIN_ID.fullmatch(text) or ".." in text:
         raise PasError(
-            f"{text[:100]!r} cannot be a run id. Use up to 80 letters, digits and _ . : "
+            f"{excerpt(text, 100)!r} cannot be a run id. Use up to 80 letters, digits and _ . : "
             "+ -, starting with a letter or digit."
         )
     return text
