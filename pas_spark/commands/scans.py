@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 
@@ -14,21 +16,40 @@ from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan
 from pas_spark.summary.schema import SummarySchema
-from pas_spark.tables import keys, values
+from pas_spark.tables import catalog, keys, paths, values
+from pas_spark.tables.file import File, format_of
 from pas_spark.tables.file_source import FileSource
-from pas_spark.tables.inputs import AnySource
+from pas_spark.tables.frames import FrameSource
+from pas_spark.tables.inputs import AnySource, is_location
+from pas_spark.tables.inspection import inspect_files
 from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
 from pas_spark.tables.names import find_column, folded
-from pas_spark.tables.source import resolve_field
+from pas_spark.tables.source import Reading, resolve_field
 
 
 def open_rows(job: Job, data: Any, labeled: bool = True) -> AnySource:
     settings = job.settings
     label = [settings.label] if settings.label and labeled else []
     numeric = [*label, *settings.prediction, *settings.features]
-    return job.open(
-        data, [*settings.by, *settings.covariates, *numeric, *([settings.id] if settings.id else [])], numeric
-    )
+    wanted = [*settings.by, *settings.covariates, *numeric, *([settings.id] if settings.id else [])]
+    source = job.open(data, wanted, numeric)
+    # The rows of a file that lacks a key would all fall into the null problem.
+    files = _local_orc_files(data, source) if isinstance(source, FrameSource) else source
+    for key in settings.by:
+        if isinstance(files, FileSource) and files.has_field(key):
+            files.require_in_every_file(key)
+    return source
+
+
+def _local_orc_files(data: Any, source: FrameSource) -> FileSource | None:
+    """Spark always scans ORC itself, and merges the files' columns without a word."""
+    if not is_location(data) or catalog.is_table(data) or paths.local_path(os.fspath(data)) is None:
+        return None
+    found = [paths.local_path(unquote(uri)) or "" for uri in source.input_files()]
+    if len(found) < 2 or any(format_of(path) != "orc" or not os.path.isfile(path) for path in found):
+        return None
+    files = [File(path, os.path.getsize(path)) for path in sorted(found)]
+    return FileSource(source.name, "orc", files, inspect_files(source.name, "orc", files, Reading()))
 
 
 def read_sheet(job: Job) -> LabelSheet | None:
@@ -62,10 +83,6 @@ def scan_rows(
     key_places = [place(name) for name in settings.by]
     if len(set(key_places)) < len(key_places):
         raise PasError(f"by names a column twice: {listed(settings.by)}. Give each key once.")
-    for at in key_places:
-        if isinstance(source, FileSource):
-            # The rows of a file that lacks a key would all fall into the null problem.
-            source.require_in_every_file(columns[at])
     key_places += [place(name) for name in settings.covariates]
     has_label = settings.label and labeled and (sheet is None or find_column(settings.label, source.columns, where))
     label = place(settings.label) if settings.label and has_label else None

@@ -107,12 +107,12 @@ def test_a_file_that_cannot_be_read_gets_a_cure(tmp_path, name, content, message
 
 
 @pytest.mark.parametrize("kind", ["parquet", "feather", "orc", "jsonl", "csv"])
-def test_a_file_that_lacks_a_key_is_named(tmp_path, kind):
+def test_a_file_that_lacks_a_key_is_named(tmp_path, engine, kind):
     for name, rows in {"a": ROWS, "b": ROWS.drop(columns="g")}.items():
         path = tmp_path / f"{name}.{kind}"
         rows.to_json(path, orient="records", lines=True) if kind == "jsonl" else getattr(rows, f"to_{kind}")(path)
     with pytest.raises(PasError, match=rf"b\.{kind} has no column 'g'"):
-        estimates(tmp_path, engine="local")
+        estimates(tmp_path, engine=engine)
 
 
 def small_workbook(*keys):
