@@ -62,3 +62,13 @@ def test_a_mistyped_field_is_shown_the_right_one():
 def test_a_list_of_several_labels_is_invalid():
     with pytest.raises(PasError, match=r"1 row is invalid.*\[1, 0\].*'y\.0'"):
         estimates(pa.table({"g": ["a", "a"], "y": [[1], [1, 0]], "f": [1, 1]}))
+
+
+def test_choices_deep_in_a_labelling_tools_export(tmp_path):
+    def task(number, *choices):
+        return {"data": {"id": number}, "annotations": [{"result": [{"value": {"choices": [c]}}]} for c in choices]}
+
+    (tmp_path / "tasks.json").write_text(json.dumps([task(1), task(2, "Good"), task(3, "Bad"), task(4, "Good")]))
+    items = pd.DataFrame({"data.id": [1, 2, 3, 4], "g": "a", "f": 1})
+    options = {"id": "data.id", "label": "annotations.result.value.choices", "label_map": {"good": 3, "bad": 0}}
+    assert brief(estimates(items, labels=tmp_path / "tasks.json", **options)) == [["a", 2, 1, 1]]

@@ -102,7 +102,8 @@ def rows_inside(document: Record, wanted: Sequence[str], path: str) -> list[Reco
 
     scores = {place: score(rows) for place, rows in tables.items()}
     best = [place for place, found in scores.items() if found == max(scores.values())]
-    if not best or scores[best[0]] < max(score([document]), 1):
+    own_values = {name: value for name, value in document.items() if not isinstance(value, dict)}
+    if not best or scores[best[0]] <= score([own_values]):
         return [document]
     if len(best) > 1:
         raise PasError(f"{path} has these columns under {best[0]} and under {best[1]}. Save one array as its own file.")
