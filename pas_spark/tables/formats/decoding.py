@@ -4,6 +4,9 @@ import codecs
 from collections.abc import Iterable, Iterator
 from typing import IO
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from pas_spark.base.errors import PasError
 from pas_spark.tables.file import File
 
@@ -97,6 +100,13 @@ def _blocks(stream: IO[bytes], size: int | None) -> Iterator[bytes]:
     while block := stream.read(BLOCK_BYTES if size is None else min(BLOCK_BYTES, size)):
         size = None if size is None else size - len(block)
         yield block
+
+
+def has_match(block: bytes, pattern: str) -> bool:
+    """Search with Arrow's RE2, which takes linear time and is many times faster than `re`. The block is not copied."""
+    offsets = pa.array([0, len(block)], pa.int64()).buffers()[1]
+    array = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(block)])
+    return bool(pc.match_substring_regex(array, pattern)[0].as_py())
 
 
 def byte_spans(file: File, encoding: str, size: int) -> list[tuple[int, int]] | list[None]:

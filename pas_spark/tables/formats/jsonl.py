@@ -12,7 +12,6 @@ from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from pas_spark.base.errors import PasError, first_line
@@ -181,7 +180,7 @@ def _has_other_spellings(lines: bytes, names: list[str]) -> bool:
         if letter != letter.swapcase()
     ]
     pattern = rf'"(?:{"|".join(spellings)})"\s*:'
-    return bool(spellings and pc.match_substring_regex(pa.scalar(lines, pa.large_binary()), pattern).as_py())
+    return bool(spellings) and decoding.has_match(lines, pattern)
 
 
 def _as_text(cells: list[Any]) -> pa.Array:

@@ -8,9 +8,6 @@ from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from pas_spark.tables.formats import decoding
 
 
@@ -50,8 +47,7 @@ class Quoting(Enum):
         """Whether these lines are whole rows, with every quote in its place. Their widths are not looked at."""
         if self is Quoting.NONE or not has_quoting(lines):
             return True
-        pattern = rf"\A(?:{self.row_pattern(delimiter)}[\r\n])*\z"
-        return bool(pc.match_substring_regex(pa.scalar(lines, pa.large_binary()), pattern).as_py())
+        return decoding.has_match(lines, rf"\A(?:{self.row_pattern(delimiter)}[\r\n])*\z")
 
     def fits_so_far(self, text: bytes, delimiter: str) -> bool:
         """Like `fits`, for text that may stop in the middle of a row."""
