@@ -7,6 +7,8 @@ from pas_spark.base.errors import listed
 from pas_spark.tables.names import folded
 from pas_spark.tables.values import MISSING_WORDS, is_text
 
+# A workbook's escapes, a terminal's colours, and the NULs that pad a field.
+_LEFT_BY_EXPORTS = r"_x00[012][0-9A-Fa-f]_|\x1b\[[0-9;]*m|\x00"
 # Each pattern and its replacement bring one kind of value to a single spelling. No key has capitals by then.
 _RESPELLINGS = (
     (r"^true$", "1"),
@@ -38,7 +40,7 @@ def lookalike_warnings(keys: pa.Table) -> list[str]:
 
 def _plain_text(values: pa.Array) -> pa.Array:
     text = values.cast(pa.string()).fill_null("")
-    text = pc.replace_substring_regex(text, r"_x00[012][0-9A-Fa-f]_", " ")  # a workbook's escapes, left in an export
+    text = pc.replace_substring_regex(text, _LEFT_BY_EXPORTS, " ")
     unusual = pc.invert(pc.string_is_ascii(text))
     visible = pc.replace_substring_regex(text.filter(unusual), r"\p{Cf}", "")
     text = pc.replace_with_mask(text, unusual, pa.array(map(folded, visible.to_pylist()), pa.string()))

@@ -185,6 +185,8 @@ def test_class_names_as_predictions_are_told_of_the_label_map():
         ["Z\u00fcrich", "Zu\u0308rich"],
         ["a", "a\u200b"],
         ["a", "a_x000D_"],
+        ["a", "a\0"],
+        ["a", "\x1b[32ma\x1b[0m"],
         ["", None],
         ["nan", "NULL"],
         ["2026-01-01", "2026-01-01T00:00:00"],
