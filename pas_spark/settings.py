@@ -195,12 +195,8 @@ class Settings:
         "estimation", reopenable, None, "A table of the keys with sigma2, tau2 and gamma, for moments known."
     )
 
-    since: str | None = _setting(
-        "summaries", _run_id, None, "Use saved summaries whose run id is this or later, as text."
-    )
-    until: str | None = _setting(
-        "summaries", _run_id, None, "Use saved summaries whose run id is this or earlier, as text."
-    )
+    since: str | None = _setting("summaries", _run_id, None, "Use saved summaries whose run id is this or later.")
+    until: str | None = _setting("summaries", _run_id, None, "Use saved summaries whose run id is this or earlier.")
 
     output: str | None = _setting(
         "output", text, None, "A Parquet folder, a .csv file, table:name, or - for standard output."

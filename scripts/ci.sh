@@ -48,7 +48,7 @@ spark35() {
   PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/jobs -m "not slow"
   PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
 }
-delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py; }
+delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py tests/tables/test_delta_paths.py; }
 cluster() { pytest_in test tests -m slow --ignore tests/jobs/test_airflow.py; }
 airflow() {
   scripts/env.sh airflow >/dev/null

@@ -34,9 +34,7 @@ def stays_in_jvm(scan: Scan) -> bool:
     row_spec = scan.row_spec
     used = [*row_spec.predictions, *([] if row_spec.label is None else [row_spec.label])]
     plain = (
-        row_spec.model is None
-        and row_spec.sheet_ids is None
-        and not (row_spec.label_map or getattr(row_spec, "missing_labels", ()))
+        row_spec.model is None and row_spec.sheet_ids is None and not (row_spec.label_map or row_spec.missing_labels)
     )
     return isinstance(scan.source, FrameSource) and plain and all(is_numeric(row_spec.types[at]) for at in used)
 
