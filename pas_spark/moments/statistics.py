@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal, Protocol
 
 import numpy as np
@@ -46,27 +47,35 @@ class Statistic(Protocol):
 
 @dataclass(frozen=True)
 class Total:
-    """The sum of a variable, or with none the number of rows."""
+    """The sum of a product of variables, or with none the number of rows."""
 
     name: str
     rows: RowKind
-    variable: str | None = None
+    factors: tuple[str, ...] = ()
     empty = 0
 
+    @property
+    def sql_term(self) -> str:
+        return " * ".join(self.factors)
+
+    def term(self, variable: Callable[[str], Array]) -> Array | None:
+        """What each row adds. None stands for 1."""
+        return reduce(np.multiply, map(variable, self.factors)) if self.factors else None
+
     def fields(self) -> list[pa.Field]:
-        return [pa.field(self.name, pa.float64() if self.variable else pa.int64())]
+        return [pa.field(self.name, pa.float64() if self.factors else pa.int64())]
 
     def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
-        return self._sum(group, groups, variable(self.variable) if self.variable else None)
+        return self._sum(group, groups, self.term(variable))
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
         return self._sum(group, groups, parts[self.name])
 
     def _sum(self, group: Array, groups: int, values: Array | None) -> Columns:
-        return {self.name: np.bincount(group, values, groups).astype(float if self.variable else np.int64, copy=False)}
+        return {self.name: np.bincount(group, values, groups).astype(float if self.factors else np.int64, copy=False)}
 
     def sql_of_rows(self) -> dict[str, str]:
-        return {self.name: f"{f'sum({self.variable})' if self.variable else 'count(1)'} {self.rows.sql_filter}"}
+        return {self.name: f"{f'sum({self.sql_term})' if self.factors else 'count(1)'} {self.rows.sql_filter}"}
 
     def sql_merge(self) -> dict[str, str]:
         return {self.name: f"sum({self.name})"}
@@ -109,7 +118,7 @@ class Extreme:
 
 @dataclass(frozen=True)
 class MeansAndScatter:
-    """Co-moments of some variables, over the rows of `total` and weighted by its variable. Declare `total` first."""
+    """Co-moments of some variables, over the rows of `total` and weighted by its term. Declare `total` first."""
 
     name: str
     total: Total
@@ -137,7 +146,7 @@ class MeansAndScatter:
         return CoMoments.of_columns(self.variables, columns[self.total.name], means, scatters)
 
     def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
-        weight = variable(self.total.variable) if self.total.variable else None
+        weight = self.total.term(variable)
         return self._named(*pool(group, earlier[self.total.name], weight, list(map(variable, self.variables))))
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
@@ -152,7 +161,7 @@ class MeansAndScatter:
 
         Σ w(a − w̄)(b − b̄) = rows × [covar_pop(wa, b) − w̄·covar_pop(w, b)]
         """
-        only, weight, names = self.rows.sql_filter, self.total.variable, self.variables
+        only, weight, names = self.rows.sql_filter, self.total.sql_term, self.variables
         terms = [f"{weight} * {name}" if weight else name for name in names]
         means = [f"sum({term}) {only} / nullif({self.total.sql_of_rows()[self.total.name]}, 0)" for term in terms]
         columns = dict(zip(self._means, means, strict=True))

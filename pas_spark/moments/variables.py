@@ -3,6 +3,8 @@
 from enum import IntEnum
 
 LABEL = "y"
+ROW_WEIGHT = "r"  # how much a row counts in its problem's mean
+LABEL_WEIGHT = "w"  # r/π, where π is the chance that a labelled row had of being picked
 
 
 def prediction_names(count: int) -> tuple[str, ...]:
