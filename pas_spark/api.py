@@ -43,8 +43,9 @@ def estimate(
 
     `data` is a Spark or pandas DataFrame, an Arrow table, a path, `table:name`, a Summary, or a list of those.
     An empty label marks an unlabelled row. Predictions come from the `prediction` columns, from running `model` on
-    `features`, or from both. Other keywords include `estimand`, `alpha`, `bounds`, `covariates`, `moments`,
-    `on_invalid`, `unlabeled`, `labels` with `id`, `engine`, `output` and `run_id`.
+    `features`, from both or from neither. With no `by`, all rows are one problem. Other keywords include `estimand`,
+    `alpha`, `bounds`, `covariates`, `moments`, `on_invalid`, `unlabeled`, `labels` with `id`, `engine`, `output` and
+    `run_id`, and for the design `row_weight`, `label_probability`, `strata`, `bands`, `cluster` and `ratings`.
 
     Reference: Li and Ignatiadis, "Prediction-Powered Adaptive Shrinkage Estimation", ICML 2025.
 

@@ -22,6 +22,7 @@ from pas_spark.base.converters import (
     text,
 )
 from pas_spark.base.errors import PasError, did_you_mean, listed, redact
+from pas_spark.moments.design import Design
 from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
@@ -84,6 +85,12 @@ def _bounds(value: Any) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
+def _bands(value: Any) -> list[float]:
+    if len(cuts := sorted(set(ListOf(Number())(value)))) > 1000:
+        raise ValueError("give at most 1,000 cuts")
+    return cuts
+
+
 def _fractions(value: Any) -> list[float]:
     if not (fractions := ListOf(Number(above=0, below=1))(value)):
         raise ValueError("give at least one")
@@ -116,9 +123,13 @@ class Settings:
     partitions: int | None = _setting("input", Whole(1), None, "The number of Spark tasks. Chosen from the data.")
     direct_read: bool = _setting("input", switch, True, "Let Python workers open Parquet files themselves.")
 
-    by: list[str] = _setting("columns", ListOf(text), [], "The key column of a problem. Repeats.")
+    by: list[str] = _setting(
+        "columns", ListOf(text), [], "The key column of a problem. Repeats. With none, all rows are one problem."
+    )
     label: str | None = _setting("columns", text, None, "The gold label column, empty on unlabelled rows.")
-    prediction: list[str] = _setting("columns", ListOf(text), [], "A prediction column. Repeats.")
+    prediction: list[str] = _setting(
+        "columns", ListOf(text), [], "A prediction column, or a pattern such as judge_*. Repeats."
+    )
     covariates: list[str] = _setting(
         "columns", ListOf(text), [], "A column that is constant in each problem, to shrink along. Repeats."
     )
@@ -132,6 +143,28 @@ class Settings:
     labels: list[Any] = _setting("columns", _inputs, [], "A sheet of gold labels, joined to the input by id. Repeats.")
     id: str | None = _setting("columns", text, None, "The column that identifies an item.")
     max_problems: int = _setting("columns", Whole(1), 5000000, "Refuse more problems than this.")
+
+    row_weight: str | None = _setting(
+        "design", text, None, "A column of how much each row counts in its problem's mean."
+    )
+    label_probability: str | None = _setting(
+        "design", text, None, "A column of the chance that each labelled row had of being picked."
+    )
+    strata: list[str] = _setting(
+        "design", ListOf(text), [], "A column within whose values the labels of a problem are random. Repeats."
+    )
+    bands: list[float] = _setting(
+        "design", _bands, [], "Cuts of the first prediction that make strata. A value on a cut goes above it."
+    )
+    threshold: float | None = _setting(
+        "design", Number(), None, "The first prediction is positive from this value up. It is also a cut, as in bands."
+    )
+    cluster: str | None = _setting(
+        "design", text, None, "A column that groups rows which were sampled together, or are alike."
+    )
+    ratings: str | None = _setting(
+        "design", OneOf("mean", "majority"), None, "With id, how several ratings of one item become one label."
+    )
 
     model: Any = _setting(
         "model",
@@ -262,6 +295,13 @@ class Settings:
                 f"Missing setting: {' and '.join(missing)}. Give {flags}, or the same keyword or config key."
             )
 
+    @property
+    def design(self) -> Design:
+        strata, bands = tuple(self.strata), tuple(self.bands)
+        return Design(
+            self.row_weight, self.label_probability, strata, bands, self.threshold, self.cluster, self.ratings
+        )
+
     def model_options(self) -> ModelOptions:
         given = {each.name: getattr(self, each.name, None) for each in fields(ModelOptions)}
         options: dict[str, Any] = {
@@ -285,7 +325,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float | dict | None) else f"<{type(value).__name__}>"
 
 
-_ROWS = ("input", "columns", "model")
+_ROWS = ("input", "columns", "design", "model")
 COMMAND_GROUPS = {
     "estimate": (*_ROWS, "estimation", "summaries", "output", "report"),
     "summarize": (*_ROWS, "output"),

@@ -46,6 +46,11 @@ class ModelLoaded(Record):
 
 
 @dataclass(frozen=True)
+class MultiLabelScored(Record):
+    """Each of several classes got its own sigmoid, where the first release took a softmax."""
+
+
+@dataclass(frozen=True)
 class DeviceUsed(Record):
     device: str
     gpu_addresses: tuple[str, ...]

@@ -45,10 +45,8 @@ def _labeled_rows(
     for rows in read_rows(row_spec, with_labels(row_spec, batches, report), resources, report):
         report.add(RowsInvalid(), int(rows.invalid.sum()))
         _check_size(total := total + len(rows.label))
-        table = rows.keys.append_column("y", pa.array(rows.label))
-        for index, prediction in enumerate(rows.predictions):
-            table = table.append_column(f"f{index}", pa.array(prediction))
-        yield table.filter(~rows.invalid)
+        columns = dict(zip(rows.keys.column_names, rows.keys.columns, strict=True)) | rows.variables
+        yield pa.table(columns).filter(rows.counted)
 
 
 def _check_size(rows: int) -> None:
@@ -67,7 +65,7 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     tables = []
     for _, source in sources:
         scan = scans.scan_rows(job, source, sheet)
-        numbers = ["y", *(f"f{index}" for index in range(scan.row_spec.k))]
+        numbers = scan.layout.variables
         schema = pa.schema([*scan.key_schema, *((name, pa.float64()) for name in numbers)])
         tables.append(job.engine.collect(scan, _labeled_rows, schema, report))
     _check_size(sum(table.num_rows for table in tables))
@@ -79,8 +77,7 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
 
     descriptors = keys.concat_keys([table.select(scan.key_schema.names) for table in tables])
     columns = [np.concatenate([table[name].to_numpy() for table in tables]) for name in numbers]
-    group, distinct = keys.group_rows(descriptors.select(range(len(settings.by))))
-    group = np.argsort(keys.sort_order(distinct))[group]
+    group, _ = keys.sorted_groups(descriptors.select(range(len(settings.by))))
     enough = np.bincount(group)[group] >= 2
     if not enough.any():
         raise PasError("No problem has two labelled rows, so there is no label to hide. Check the label column.")
@@ -88,9 +85,9 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
         warnings.append(f"{(~enough).sum():,} problems have one labelled row, and were left out of the backtest.")
     # Sorting by value too makes the splits the same for any row order and engine.
     order = np.flatnonzero(enough)[np.lexsort([column[enough] for column in (*columns[::-1], group)])]
-    label, *predictions = (column[order] for column in columns)
-    fine_group, fine_keys = keys.group_rows(descriptors.take(order))
-    variables = dict(zip((LABEL, *scan.layout.predictions), (label, *predictions), strict=True))
+    variables = {name: column[order] for name, column in zip(numbers, columns, strict=True)}
+    label, predictions = variables[LABEL], [variables[name] for name in scan.layout.predictions]
+    fine_group, fine_keys = keys.group_rows(keys.take_rows(descriptors, order))
     partial = fine_keys, ProblemMoments.of_rows(scan.layout, fine_group, fine_keys.num_rows, variables)
     summary = Summary.of_partials([partial], scans.summary_schema(scan, job, report), warnings=tuple(warnings))
     return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)

@@ -98,7 +98,7 @@ def make_plan(job: Job) -> Plan:
         extra = allocate(model, n, room, budget)
     after = expected_error(model, n + extra)
     columns = (extra, n, room, before, after, width, width * np.sqrt(after / before))
-    key_table = summary.keys.filter(filled)
+    key_table = keys.take_rows(summary.keys, filled)
     names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
     diagnostics = {
         "version": __version__,
@@ -121,7 +121,7 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
     # Eight standard deviations above the mean, so that enough rows pass and few more reach the driver.
     threshold = np.minimum(ratio(extra + 8 * np.sqrt(extra) + 20, room), 1.0)
     wanted = extra > 0
-    found = list(_candidate_tables(job, key_table.filter(wanted), threshold[wanted]))
+    found = list(_candidate_tables(job, keys.take_rows(key_table, wanted), threshold[wanted]))
     ids = keys.as_array(keys.concat_keys([table.select(["id"]) for table in found])["id"])
     problem, chance = (np.concatenate([table[name].to_numpy() for table in found]) for name in ("problem", "chance"))
     order = np.lexsort([chance, problem])
@@ -138,7 +138,7 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
         repeated = pc.filter(counts.field("values"), np.asarray(counts.field("counts")) > 1)
         raise PasError(f"Items share the ids {listed(repeated[:5].to_pylist())}. Make {id_name!r} unique.")
     reserved = {folded(id_name), folded(summary.schema.label)}
-    context = key_table.filter(wanted).take(problem[chosen])
+    context = keys.take_rows(key_table, np.flatnonzero(wanted)[problem[chosen]])
     columns = {id_name: ids.take(chosen)} | {
         name: context[name] for name in context.column_names if folded(name) not in reserved
     }

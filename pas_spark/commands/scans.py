@@ -9,36 +9,65 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, listed
+from pas_spark.base.errors import PasError, did_you_mean, listed
 from pas_spark.base.task_report import TaskReport
+from pas_spark.commands import patterns
 from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan
 from pas_spark.summary.schema import SummarySchema
-from pas_spark.tables import catalog, keys, paths, values
+from pas_spark.summary.storage import is_summary
+from pas_spark.tables import catalog, keys, nested, paths, values
 from pas_spark.tables.file import File, format_of
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.frames import FrameSource
 from pas_spark.tables.inputs import AnySource, is_location
 from pas_spark.tables.inspection import inspect_files
-from pas_spark.tables.labels import LabelSheet, ids_like, read_label_sheets
+from pas_spark.tables.labels import LabelSheet, SheetSpec, ids_like, read_label_sheets
 from pas_spark.tables.names import find_column, folded
 from pas_spark.tables.source import Reading, resolve_field
 
 
+def _given(*names: str | None) -> list[str]:
+    return [name for name in names if name]
+
+
 def open_rows(job: Job, data: Any, labeled: bool = True) -> AnySource:
     settings = job.settings
-    label = [settings.label] if settings.label and labeled else []
-    numeric = [*label, *settings.prediction, *settings.features]
-    wanted = [*settings.by, *settings.covariates, *numeric, *([settings.id] if settings.id else [])]
-    source = job.open(data, wanted, numeric)
+    numeric = _given(*settings.prediction, *settings.features, settings.row_weight)
+    numeric += _given(settings.label, settings.label_probability) if labeled else []
+    others = _given(
+        *settings.by, *settings.covariates, *settings.strata, settings.id, settings.cluster if labeled else None
+    )
+    source = job.open(data, [*others, *numeric], numeric)
+    if is_summary(source):
+        return source
+    if (predictions := _matching_predictions(job, source)) != settings.prediction:
+        # Text files are read by what is wanted of them, and the job's other inputs must have the same columns.
+        job.settings = replace(settings, prediction=predictions)
+        return open_rows(job, data, labeled)
     # The rows of a file that lacks a key would all fall into the null problem.
     files = _local_orc_files(data, source) if isinstance(source, FrameSource) else source
-    for key in settings.by:
+    for key in (*settings.by, *settings.strata):
         if isinstance(files, FileSource) and files.has_field(key):
             files.require_in_every_file(key)
     return source
+
+
+def _matching_predictions(job: Job, source: AnySource) -> list[str]:
+    s = job.settings
+    if not (wild := [folded(name) for name in s.prediction if patterns.has_wildcard(name)]):
+        return s.prediction
+    columns: list[str] = []
+    for column in source.columns:
+        is_entered = any(name.startswith(f"{folded(column)}.") for name in wild)
+        is_struct = is_entered and pa.types.is_struct(kind := source.types([column])[0])
+        columns += nested.leaf_names(column, kind) if is_struct else [column]
+    taken = _given(
+        *s.by, *s.covariates, *s.features, *s.strata, s.label, s.id, s.row_weight, s.label_probability, s.cluster
+    )
+    return patterns.expand(s.prediction, list(dict.fromkeys(columns)), source.has_field, taken, source.name)
 
 
 def _local_orc_files(data: Any, source: FrameSource) -> FileSource | None:
@@ -56,16 +85,18 @@ def read_sheet(job: Job) -> LabelSheet | None:
     settings = job.settings
     if not (settings.labels and settings.id and settings.label):
         return None
-    sources = [job.open_small(data, (settings.id, settings.label), (settings.label,)) for data in settings.labels]
-    return read_label_sheets(
-        sources,
+    numeric = _given(settings.label, settings.label_probability)
+    wanted = _given(settings.id, *numeric, settings.cluster)
+    spec = SheetSpec(
         settings.id,
         settings.label,
+        settings.design,
         settings.decimal,
         settings.label_map,
-        settings.on_invalid == "drop",
         settings.missing_labels,
+        settings.on_invalid == "drop",
     )
+    return read_label_sheets([job.open_small(data, wanted, numeric) for data in settings.labels], spec)
 
 
 def scan_rows(
@@ -80,18 +111,36 @@ def scan_rows(
             columns.append(column)
         return columns.index(column)
 
+    def place_for_labels(name: str | None, in_sheet: bool) -> int | None:
+        """A column that only labelled rows need, so that a sheet of labels may hold it instead."""
+        return place(name) if name and labeled and (not in_sheet or find_column(name, source.columns, where)) else None
+
     key_places = [place(name) for name in settings.by]
     if len(set(key_places)) < len(key_places):
         raise PasError(f"by names a column twice: {listed(settings.by)}. Give each key once.")
     key_places += [place(name) for name in settings.covariates]
-    has_label = settings.label and labeled and (sheet is None or find_column(settings.label, source.columns, where))
-    label = place(settings.label) if settings.label and has_label else None
+    label = place_for_labels(settings.label, sheet is not None)
     predictions, features = [place(name) for name in settings.prediction], [place(name) for name in settings.features]
     id_place = place(settings.id) if settings.id and (sheet or with_id) else None
+    for name in _given(*settings.strata, settings.row_weight) if sheet else ():
+        if not find_column(name, source.columns, where):
+            raise PasError(
+                f"{where} has no column {name!r}.{did_you_mean(name, source.columns)} Unlabelled rows need "
+                "their strata and row weights too, so a sheet of labels cannot give them. It can give each label's "
+                "chance of being picked, as label_probability."
+            )
+    strata = [place(name) for name in settings.strata]
+    row_weight = place(settings.row_weight) if settings.row_weight else None
+    # A sheet with no labels yet says nothing of its columns.
+    is_empty = sheet is not None and not len(sheet.ids)
+    chance = place_for_labels(settings.label_probability, is_empty or bool(sheet and sheet.chances is not None))
+    cluster = place_for_labels(settings.cluster, is_empty or bool(sheet and sheet.clusters is not None))
+    if not columns:
+        place(source.columns[0])  # to count the rows by
     types = source.types(columns)
-    for at in [*key_places, *([] if id_place is None else [id_place])]:
+    for at in (at for at in (*key_places, *strata, id_place, cluster) if at is not None):
         keys.check_scalar(types[at], columns[at], where)
-    for at in [*predictions, *([] if label is None else [label])]:
+    for at in (at for at in (*predictions, label, row_weight, chance) if at is not None):
         values.check_holds_numbers(types[at], columns[at], where)
     for at in features:
         check_feature(types[at], columns[at], where)
@@ -104,14 +153,18 @@ def scan_rows(
         predictions,
         features,
         id_place,
+        covariate_count=len(settings.covariates),
+        design=settings.design,
+        strata=strata,
+        row_weight=row_weight,
+        label_probability=chance,
+        cluster=cluster,
         label_map=settings.label_map,
         missing_labels=tuple(settings.missing_labels),
         decimal=settings.decimal,
     )
     if sheet and id_place is not None:
-        row_spec = replace(
-            row_spec, sheet_ids=ids_like(sheet, types[id_place], columns[id_place]), sheet_labels=sheet.labels
-        )
+        row_spec = replace(row_spec, sheet=replace(sheet, ids=ids_like(sheet, types[id_place], columns[id_place])))
     return job.scan(source, row_spec)
 
 
@@ -134,4 +187,5 @@ def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
         tuple(settings.covariates),
         label_map,
         model_digest(row_spec, report),
+        settings.design,
     )

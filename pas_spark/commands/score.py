@@ -64,11 +64,12 @@ def _attempt(job: Job, destination: Destination | None) -> Scores:
         "settings": settings.recorded("score"),
     }
 
-    def describe(rows: int, invalid: int, warnings: list[str]) -> dict[str, Any]:
+    def describe(rows: int | None, invalid: int, warnings: list[str]) -> dict[str, Any]:
         for warning in warnings:
             log.warning("%s", warning)
         model = model_digest(scan.row_spec, report)
-        diagnostics.update(counts={"rows": rows, "invalid": invalid}, model=model, warnings=warnings)
+        counts = {} if rows is None else {"counts": {"rows": rows, "invalid": invalid}}
+        diagnostics.update(counts, model=model, warnings=warnings)
         return diagnostics
 
     request = ScoreRequest(scan, schema, settings.on_invalid, destination, job.inputs, describe)

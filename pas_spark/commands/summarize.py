@@ -10,14 +10,15 @@ import numpy as np
 
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import TaskReport
-from pas_spark.commands import scans
+from pas_spark.base.task_report import MultiLabelScored, TaskReport
+from pas_spark.commands import patterns, scans
 from pas_spark.commands.job import Job
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.summary import Summary, storage
+from pas_spark.summary.schema import design_differences, shown
 from pas_spark.tables import keys, paths
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource, is_location
@@ -61,24 +62,39 @@ def gather(job: Job) -> Summary:
     if not summaries:
         raise PasError(f"{saved[0].name} has no summary with a run id from {settings.since} to {settings.until}.")
     summary = Summary.merge(summaries)
-    asked = {
-        "by": (settings.by, summary.schema.by),
-        "label": ([settings.label] if settings.label else [], [summary.schema.label]),
-    }
-    if settings.model is None:
-        asked["prediction"] = (settings.prediction, summary.schema.predictions)
-    for name, (given, held) in asked.items():
-        if given and list(map(folded, given)) != list(map(folded, held)):
-            raise PasError(f"The summary was made with {name} {listed(held)}, not {listed(given)}. Leave {name} out.")
+    _check_settings_fit(summary, job)
     if len(summary) > settings.max_problems:
         raise too_many_problems(settings.max_problems)
     return replace(summary, inputs=(*summary.inputs, *job.inputs))
 
 
+def _check_settings_fit(summary: Summary, job: Job) -> None:
+    """A setting that is given with a saved summary cannot change it, so it must be what the summary was made with."""
+    settings, schema = job.settings, summary.schema
+    asked = {"by": (settings.by, schema.by), "label": ([settings.label] if settings.label else [], (schema.label,))}
+    if settings.model is None:
+        held = schema.predictions
+        given = patterns.expand(settings.prediction, held, held.__contains__, (), "the summary")
+        asked["prediction"] = (given, held)
+    for name, (given, held) in asked.items():
+        if given and list(map(folded, given)) != list(map(folded, held)):
+            made = f"{name} {listed(held)}" if held else f"no {name}"
+            raise PasError(f"The summary was made with {made}, not {listed(given)}. Leave {name} out.")
+    for name, ours, theirs in design_differences(settings.design, schema.design):
+        if ours not in (None, ()):
+            raise PasError(
+                f"The summary has a different design: its {name} is {shown(theirs)}, and {shown(ours)} was given. "
+                f"Leave {name} out, or summarise the rows again with it."
+            )
+
+
 def require_columns(job: Job) -> None:
-    job.settings.require("by", "label")
-    if not job.settings.prediction and job.settings.model is None:
-        raise PasError("There is nothing to predict with. Give --prediction COLUMN, or --model with --features.")
+    settings = job.settings
+    settings.require("label")
+    if settings.design.cuts and not settings.prediction and settings.model is None:
+        raise PasError("bands and threshold cut the first prediction. Give --prediction, or --model with --features.")
+    if settings.ratings and not settings.id:
+        raise PasError("ratings needs id: the column that tells which ratings are of one item.")
 
 
 def check_distinct(inputs: list[tuple[Any, AnySource]]) -> None:
@@ -118,10 +134,24 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
     invalid_rows = sum(int(problems.n_dropped.sum()) for _, problems in partials)
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
     schema = scans.summary_schema(all_scans[0], job, report)
-    summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, devices=devices_used(report))
+    multi_label = bool(report.total(MultiLabelScored))
+    summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, multi_label, devices=devices_used(report))
+    _check_weights_are_held(summary)
     if settings.unlabeled:
         warnings += _two_table_warnings(summary, all_scans[len(all_scans) - len(settings.unlabeled) :])
     return summary.with_warnings(*warnings)
+
+
+def _check_weights_are_held(summary: Summary) -> None:
+    moments = summary.problems
+    if (
+        moments.layout.weighted
+        and (lost := (moments.n_labeled > 0) & (moments.columns["labeled_cubed_weight"] < 1e-290)).any()
+    ):
+        raise PasError(
+            f"The weights of {lost.sum():,} problems, such as {keys.describe_key(summary.keys, int(lost.argmax()))}, "
+            "are too small to compute with. Multiply them all by one large number, which changes no estimate."
+        )
 
 
 def _empty(scan: Scan) -> Partial:

@@ -14,7 +14,7 @@ from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.cell_text import as_text
-from pas_spark.tables.keys import as_key, concat_keys, group_rows
+from pas_spark.tables.keys import as_key, concat_keys, group_rows, take_rows
 from pas_spark.tables.source import Batches
 
 
@@ -33,8 +33,8 @@ def candidates(
     secret = hashlib.sha256(str(seed).encode()).hexdigest()[:16]
     for rows in read_rows(row_spec, batches, resources, report):
         ids = as_key(rows.batch.column(row_spec.id))
-        open_rows = np.flatnonzero(np.isnan(rows.label) & ~rows.invalid & ids.is_valid().to_numpy(zero_copy_only=False))
-        own_keys = rows.keys.select(range(problems.num_columns)).take(open_rows)
+        open_rows = np.flatnonzero(np.isnan(rows.label) & rows.counted & ids.is_valid().to_numpy(zero_copy_only=False))
+        own_keys = take_rows(rows.keys.select(range(problems.num_columns)), open_rows)
         group, distinct = group_rows(concat_keys([problems, own_keys]))
         number = np.full(distinct.num_rows, -1)
         number[group[: problems.num_rows]] = np.arange(problems.num_rows)

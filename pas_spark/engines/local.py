@@ -13,7 +13,7 @@ from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
 from pas_spark.engines.pass_checks import check_pass
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
 from pas_spark.engines.row_scores import ScoreRequest, with_predictions
-from pas_spark.engines.scan import Scan, Work, too_many_problems
+from pas_spark.engines.scan import Scan, Work, most_entries, too_many_entries, too_many_problems
 from pas_spark.outputs.writing import write_stream
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.inputs import AnySource, driver_batches, open_source
@@ -40,11 +40,13 @@ class LocalEngine:
             held: list[Partial] = []
             for table in _run(scan, reduce_rows, report):
                 held.append(from_table(table, scan.layout))
-                problems = _problem_count(held)
-                if problems > most_problems:
+                entries = _distinct(held, len(scan.key_schema))
+                if entries > most_problems and _distinct(held, len(scan.row_spec.keys)) > most_problems:
                     raise too_many_problems(most_problems)
+                if entries > most_entries(most_problems):
+                    raise too_many_entries(most_problems)
                 # Merging takes memory, and frees none when the keys are row ids.
-                if sum(keys.num_rows for keys, _ in held) >= 2 * problems:
+                if sum(keys.num_rows for keys, _ in held) >= 2 * entries:
                     held = [merged(held)]
             results += [merged(held)] if len(held) > 1 else held
         return results
@@ -77,9 +79,11 @@ def _run(scan: Scan, work: Work, report: TaskReport) -> Iterator[pa.Table]:
     return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), report)
 
 
-def _problem_count(held: list[Partial]) -> int:
-    """Counting the keys takes far less memory than merging their moments."""
-    if len(held) == 1:
+def _distinct(held: list[Partial], width: int) -> int:
+    """How many values the first `width` keys take. Counting them takes far less memory than merging their moments."""
+    if not width:
+        return 1
+    if len(held) == 1 and width == held[0][0].num_columns:
         return int(held[0][0].num_rows)
-    table = concat_keys([keys for keys, _ in held])
+    table = concat_keys([keys.select(range(width)) for keys, _ in held])
     return int(table.group_by(table.column_names, use_threads=False).aggregate([]).num_rows)

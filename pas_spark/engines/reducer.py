@@ -7,20 +7,20 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from pas_spark.base.arrays import Array
 from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import Rows, read_rows
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.moments.problem_moments import ProblemMoments
-from pas_spark.moments.variables import LABEL
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.keys import concat_keys, group_rows
 from pas_spark.tables.source import Batches
 
 Partial = tuple[pa.Table, ProblemMoments]
 
-# A task holds at most about this many problems with one prediction, and fewer with more, before it sends them on.
-_HELD = 1_200_000
+# A task sends its entries on when they hold this many numbers: about 1.2M plain problems with one prediction.
+_HELD_NUMBERS = 14_400_000
 _FEWEST_ROWS, _MOST_ROWS = 131_072, 2_000_000
 
 
@@ -34,14 +34,14 @@ def reduce_rows(
 ) -> Iterator[pa.Table]:
     held: Partial | None = None
     waiting: list[Rows] = []
-    layout = MomentLayout(row_spec.k)
+    layout = row_spec.layout
     for rows in read_rows(row_spec, batches, resources, report):
         waiting.append(rows.without_batch())
         # Each step looks up the held keys again, so it waits for more rows than there are keys.
         problems = held[0].num_rows if held else 0
         if sum(len(rows.label) for rows in waiting) >= min(max(3 * problems, _FEWEST_ROWS), _MOST_ROWS):
             held, waiting = _absorb(layout, held, waiting), []
-            if held[0].num_rows * (row_spec.k + 1) ** 2 > 4 * _HELD:
+            if held[0].num_rows * len(layout.schema) > _HELD_NUMBERS:
                 yield as_table(held)
                 held = None
     if held := _absorb(layout, held, waiting) if waiting else held:
@@ -52,13 +52,17 @@ def _absorb(layout: MomentLayout, held: Partial | None, waiting: list[Rows]) -> 
     earlier = [held[0]] if held else []
     # Groups are numbered as they first appear, so the held problems keep their places.
     group, keys = group_rows(concat_keys([*earlier, *(rows.keys for rows in waiting)]))
-    invalid, *columns = map(np.concatenate, zip(*((r.invalid, r.label, *r.predictions) for r in waiting), strict=True))
-    variables = dict(zip((LABEL, *layout.predictions), columns, strict=True))
+    invalid = _joined([rows.invalid for rows in waiting])
+    variables = {name: _joined([rows.variables[name] for rows in waiting]) for name in waiting[0].variables}
     fresh = ProblemMoments.of_rows(layout, group[len(group) - len(invalid) :], keys.num_rows, variables, invalid)
     if held is None:
         return keys, fresh
     places = np.r_[: len(held[1]), : len(fresh)]
     return keys, ProblemMoments.concat([held[1], fresh]).merge(places, len(fresh))
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def as_table(partial: Partial) -> pa.Table:
@@ -67,4 +71,6 @@ def as_table(partial: Partial) -> pa.Table:
 
 
 def from_table(table: pa.Table, layout: MomentLayout) -> Partial:
-    return table.drop_columns(layout.schema.names), ProblemMoments.from_arrow(layout, table)
+    return table.select(
+        [name for name in table.column_names if name not in layout.schema.names]
+    ), ProblemMoments.from_arrow(layout, table)

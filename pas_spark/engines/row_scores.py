@@ -30,7 +30,8 @@ class ScoreRequest:
     on_invalid: str
     destination: Destination | None
     inputs: tuple[Any, ...]
-    describe: Callable[[int, int, list[str]], dict[str, Any]]  # rows, invalid rows and warnings, to diagnostics
+    # From the rows (None until a lazy result is run), the invalid rows and the warnings, to diagnostics.
+    describe: Callable[[int | None, int, list[str]], dict[str, Any]]
 
     @property
     def kept_columns(self) -> int:

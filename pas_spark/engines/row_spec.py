@@ -6,8 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from pas_spark.base.arrays import Array
+from pas_spark.moments.design import Design
+from pas_spark.moments.layout import MomentLayout
 from pas_spark.scoring.spec import ModelOptions, ModelSource
+from pas_spark.tables.keys import key_type
+from pas_spark.tables.labels import LabelSheet
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,13 @@ class RowSpec:
     predictions: list[int] = field(default_factory=list)
     features: list[int] = field(default_factory=list)
     id: int | None = None
-    sheet_ids: pa.Array | None = None
-    sheet_labels: Array | None = None
+    sheet: LabelSheet | None = None  # with its ids in the rows' type
+    covariate_count: int = 0
+    design: Design = field(default_factory=Design)
+    strata: list[int] = field(default_factory=list)
+    row_weight: int | None = None
+    label_probability: int | None = None  # None too where only the sheet has it, or no row can have a label
+    cluster: int | None = None  # likewise
     label_map: dict[str, float] = field(default_factory=dict)
     missing_labels: tuple[str, ...] = ()
     decimal: str | None = None
@@ -33,6 +41,27 @@ class RowSpec:
         return len(self.predictions) + ((self.options.output_count or 1) if self.model else 0)
 
     @property
+    def layout(self) -> MomentLayout:
+        return MomentLayout(self.k, self.design.is_weighted)
+
+    @property
+    def problem_keys(self) -> list[int]:
+        return self.keys[: len(self.keys) - self.covariate_count]
+
+    @property
+    def cluster_type(self) -> pa.DataType:
+        if self.cluster is not None:
+            return key_type(self.types[self.cluster])
+        return pa.string() if self.sheet is None or self.sheet.clusters is None else self.sheet.clusters.type
+
+    @property
+    def key_schema(self) -> pa.Schema:
+        """What tells a summary's entries apart: the keys, covariates and strata, the band and the cluster."""
+        types = [key_type(self.types[at]) for at in (*self.keys, *self.strata)]
+        types += [pa.int16()] * bool(self.design.cuts) + [self.cluster_type] * bool(self.design.cluster)
+        return pa.schema([(f"k{index}", kind) for index, kind in enumerate(types)])
+
+    @property
     def costly(self) -> bool:
         """Whether scoring a row costs so much more than moving it that an even spread always pays."""
         if self.model is None:
@@ -41,16 +70,23 @@ class RowSpec:
         return binary or self.model.kind == "huggingface" or self.options.feature_kind in ("text", "image", "raw")
 
     def without_model(self) -> RowSpec:
-        """The same reading of keys, labels and prediction columns, which leaves the features unread."""
-        kept = sorted({*self.keys, *self.predictions, *(at for at in (self.label, self.id) if at is not None)})
+        """The same reading of keys, labels, prediction columns and row weights. It leaves the rest unread."""
+        single = (self.label, self.id, self.row_weight)
+        kept = sorted({*self.keys, *self.predictions, *(at for at in single if at is not None)})
+        label, id_place, row_weight = (None if at is None else kept.index(at) for at in single)
         return replace(
             self,
             columns=[self.columns[at] for at in kept],
             types=[self.types[at] for at in kept],
             keys=[kept.index(at) for at in self.keys],
             predictions=[kept.index(at) for at in self.predictions],
-            label=None if self.label is None else kept.index(self.label),
-            id=None if self.id is None else kept.index(self.id),
+            label=label,
+            id=id_place,
+            design=Design(self.design.row_weight, ratings=self.design.ratings),
+            strata=[],
+            row_weight=row_weight,
+            label_probability=None,
+            cluster=None,
             features=[],
             model=None,
         )

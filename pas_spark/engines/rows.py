@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import require
+from pas_spark.base.errors import excerpt, require
 from pas_spark.base.logs import Progress
 from pas_spark.base.task_report import (
     LabelsMatched,
@@ -20,11 +20,13 @@ from pas_spark.base.task_report import (
     TaskReport,
     WarningRaised,
 )
+from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, Requirement, band, requirements
 from pas_spark.engines.row_spec import RowSpec
+from pas_spark.moments.variables import FIRST_PREDICTION, LABEL, LABEL_WEIGHT, ROW_WEIGHT, prediction_names
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables import nested, values
 from pas_spark.tables.batches import rechunk
-from pas_spark.tables.keys import as_key
+from pas_spark.tables.keys import as_key, describe_key, has_value, key_table
 from pas_spark.tables.labels import CLASS_CURE, LABEL_CURE
 from pas_spark.tables.source import BATCH_ROWS, Batches, reader_warning, tag
 
@@ -32,22 +34,23 @@ from pas_spark.tables.source import BATCH_ROWS, Batches, reader_warning, tag
 @dataclass(frozen=True)
 class Rows:
     batch: pa.RecordBatch
-    keys: pa.Table  # as k0, k1, …
-    label: Array  # NaN where there is none
-    predictions: list[Array]
+    keys: pa.Table  # as in `RowSpec.key_schema`
+    variables: dict[str, Array]  # those of the layout
     invalid: Array
+
+    @property
+    def label(self) -> Array:
+        """NaN where there is none."""
+        return self.variables[LABEL]
+
+    @property
+    def counted(self) -> Array:
+        """Whether each row is valid and has some weight."""
+        return np.asarray(~self.invalid & (self.variables.get(ROW_WEIGHT, 1) != 0))
 
     def without_batch(self) -> Rows:
         """Lets go of the features, which may be large."""
         return replace(self, batch=None)
-
-
-def label_fault(column: str) -> str:
-    return f"label {column!r} is not a finite number"
-
-
-def prediction_fault(column: str) -> str:
-    return f"prediction {column!r} is empty or not a finite number"
 
 
 def scored(
@@ -89,48 +92,108 @@ def _through_model(
 def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport) -> Iterator[Rows]:
     matched = []
     for batch, outputs in scored(row_spec, batches, resources, report):
-        invalid = np.asarray(np.isnan(outputs).any(axis=1))
-        origin = tag(batch.schema.field(0), "origin", "")
-        detail = f"in {origin}" if origin else ""
-        label = np.full(batch.num_rows, np.nan)
-        if row_spec.label is not None:
-            numbers = _numbers(row_spec, batch, row_spec.label)
-            report.add_invalid(
-                label_fault(row_spec.columns[row_spec.label]),
-                numbers.invalid,
-                batch.column(row_spec.label),
-                detail,
-                _cure(row_spec, row_spec.label, numbers, LABEL_CURE),
-            )
-            label, invalid = numbers.values, invalid | numbers.invalid
-        if row_spec.sheet_labels is not None and row_spec.id is not None:
-            found = _sheet_rows(row_spec, batch)
-            matched.append(found[found >= 0])
-            from_sheet = np.append(row_spec.sheet_labels, np.nan)[found]
-            conflict = np.abs(from_sheet - label) > 1e-6 * np.abs(label)  # the table's may be single precision
-            report.add_invalid(
-                "the item's own label conflicts with the sheet's", conflict, batch.column(row_spec.id), detail
-            )
-            label, invalid = np.where(found >= 0, from_sheet, label), invalid | conflict
-        predictions = []
-        for position in row_spec.predictions:
-            numbers = _numbers(row_spec, batch, position)
-            predictions.append(numbers.values)
-            missing, cure = np.isnan(numbers.values), _cure(row_spec, position, numbers, CLASS_CURE)
-            report.add_invalid(
-                prediction_fault(row_spec.columns[position]), missing, batch.column(position), detail, cure
-            )
-            invalid = invalid | missing
-        keys = pa.table({f"k{i}": as_key(batch.column(position)) for i, position in enumerate(row_spec.keys)})
-        yield Rows(batch, keys, label, [*predictions, *outputs.T], invalid)
+        in_sheet = None if row_spec.sheet is None else _sheet_rows(row_spec, batch)
+        if in_sheet is not None:
+            matched.append(in_sheet[in_sheet >= 0])
+        yield _read_batch(row_spec, batch, outputs, in_sheet, report)
     if sum(map(len, matched)):
         report.add(LabelsMatched(base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode()))
 
 
-def _cure(row_spec: RowSpec, position: int, numbers: values.Numbers, for_text: str) -> str:
-    kind = row_spec.types[position]
-    if not numbers.invalid.any():
+def _read_batch(
+    row_spec: RowSpec, batch: pa.RecordBatch, outputs: Array, in_sheet: Array | None, report: TaskReport
+) -> Rows:
+    design, sheet, size = row_spec.design, row_spec.sheet, batch.num_rows
+    rules, predictions = requirements(row_spec), prediction_names(row_spec.k)
+    numbers = {
+        rule.variable: read_numbers(row_spec, batch, rule.position)
+        for rule in rules
+        if rule.position is not None and rule.variable != HAS_CLUSTER
+    }
+    variables = {name: own.values for name, own in numbers.items()}
+    variables |= zip(predictions[len(row_spec.predictions) :], outputs.T, strict=False)
+    for name in (LABEL, *[CHANCE] * bool(design.label_probability)):
+        if name not in variables:
+            variables[name] = np.full(size, np.nan)
+    weighs = variables[ROW_WEIGHT] != 0 if design.row_weight else np.ones(size, dtype=bool)
+    invalid = np.isnan(outputs).any(axis=1) & weighs
+    origin = tag(batch.schema.field(0), "origin", "")
+    detail = f"in {origin}" if origin else ""
+
+    if sheet is not None and in_sheet is not None:
+        own, from_sheet = variables[LABEL], np.append(sheet.labels, np.nan)[in_sheet]
+        conflict = weighs & (np.abs(from_sheet - own) > 1e-6 * np.abs(own))  # the table's may be single precision
+        report.add_invalid(
+            "the item's own label conflicts with the sheet's", conflict, batch.column(row_spec.id), detail
+        )
+        variables[LABEL], invalid = np.where(in_sheet >= 0, from_sheet, own), invalid | conflict
+        if design.label_probability and sheet.chances is not None:
+            chance = np.append(sheet.chances, np.nan)[in_sheet]
+            variables[CHANCE] = np.where(np.isnan(chance), variables[CHANCE], chance)
+    if LABEL in numbers and numbers[LABEL].invalid.any():
+        variables[LABEL] = np.where(numbers[LABEL].invalid, np.inf, variables[LABEL])
+    has_label = ~np.isnan(variables[LABEL])
+    keys = [as_key(batch.column(at)) for at in (*row_spec.keys, *row_spec.strata)]
+    if design.cluster:
+        cluster = _clusters(row_spec, batch, in_sheet, has_label)
+        variables[HAS_CLUSTER] = has_value(cluster)
+
+    for rule in rules:
+        if (broken := rule.broken(variables, has_label) & weighs).any():
+            example = _example(rule, row_spec, batch, variables, int(np.argmax(broken)))
+            cure = _cure(rule, row_spec, numbers.get(rule.variable))
+            report.add_invalid(rule.fault, broken, None, f"{example} {detail}".strip(), cure)
+            invalid = invalid | broken
+
+    if design.cuts:
+        keys.append(pa.array(band(variables[FIRST_PREDICTION], design.cuts)))
+    if design.cluster:
+        keys.append(_only(cluster, has_label & weighs & ~invalid))
+    kept = {name: variables[name] for name in (LABEL, *predictions)}
+    if design.is_weighted:
+        kept[ROW_WEIGHT] = kept[LABEL_WEIGHT] = variables[ROW_WEIGHT] if design.row_weight else np.ones(size)
+    if design.label_probability:
+        with np.errstate(all="ignore"):  # the chance of an unlabelled or invalid row can be anything
+            kept[LABEL_WEIGHT] = kept[ROW_WEIGHT] / variables[CHANCE]
+    return Rows(batch, key_table(keys, row_spec.key_schema.names, size), kept, invalid)
+
+
+def _only(column: pa.Array, rows: Array) -> pa.Array:
+    """The column, with null outside a mask."""
+    return pc.if_else(pa.array(rows), column, pa.scalar(None, column.type))
+
+
+def _clusters(row_spec: RowSpec, batch: pa.RecordBatch, in_sheet: Array | None, has_label: Array) -> pa.Array:
+    if row_spec.cluster is not None:
+        return _only(as_key(batch.column(row_spec.cluster)), has_label)
+    if row_spec.sheet is None or row_spec.sheet.clusters is None or in_sheet is None:
+        return pa.nulls(batch.num_rows, row_spec.cluster_type)
+    return row_spec.sheet.clusters.take(pa.array(in_sheet, mask=in_sheet < 0))
+
+
+def _example(rule: Requirement, row_spec: RowSpec, batch: pa.RecordBatch, variables: dict[str, Array], row: int) -> str:
+    if rule.variable not in (CHANCE, HAS_CLUSTER):
+        return excerpt(repr(batch.column(rule.position)[row].as_py()), 60)
+    places = [*row_spec.problem_keys, *([] if row_spec.id is None else [row_spec.id])]
+    keys = key_table([batch.column(at) for at in places], [row_spec.columns[at] for at in places], batch.num_rows)
+    value = variables[rule.variable][row]
+    if rule.variable == CHANCE and np.isnan(value) and rule.position is not None:
+        value = batch.column(rule.position)[row].as_py()
+    return design_example(rule, value, keys, row)
+
+
+def design_example(rule: Requirement, value: object, keys: pa.Table, row: int) -> str:
+    """An empty value is hard to search for, so its row is named too."""
+    is_empty = value is None or rule.variable == HAS_CLUSTER or (isinstance(value, float) and np.isnan(value))
+    shown = "an empty value" if is_empty else excerpt(repr(float(value) if isinstance(value, float) else value), 60)
+    return f"{shown} for {excerpt(describe_key(keys, row), 120)}" if keys.num_columns else shown
+
+
+def _cure(rule: Requirement, row_spec: RowSpec, numbers: values.Numbers | None) -> str:
+    position = rule.position
+    if position is None or numbers is None or not numbers.invalid.any() or rule.variable in (ROW_WEIGHT, CHANCE):
         return ""
+    kind, for_text = row_spec.types[position], LABEL_CURE if rule.variable == LABEL else CLASS_CURE
     if nested.is_list(kind):
         first = f"name one value of a longer list as in {nested.leaf_names(row_spec.columns[position], kind)[0]!r}"
         return f"{for_text}, {first}" if values.is_text(values.innermost_type(kind)) else first
@@ -140,13 +203,9 @@ def _cure(row_spec: RowSpec, position: int, numbers: values.Numbers, for_text: s
 def with_labels(row_spec: RowSpec, batches: Batches, report: TaskReport) -> Batches:
     """Only the rows with a label, valid or not, so that a model need not see the others."""
     for batch in _noting_warnings(batches, report):
-        kept = (
-            _sheet_rows(row_spec, batch) >= 0
-            if row_spec.sheet_ids is not None
-            else np.zeros(batch.num_rows, dtype=bool)
-        )
+        kept = _sheet_rows(row_spec, batch) >= 0 if row_spec.sheet is not None else np.zeros(batch.num_rows, dtype=bool)
         if row_spec.label is not None:
-            numbers = _numbers(row_spec, batch, row_spec.label)
+            numbers = read_numbers(row_spec, batch, row_spec.label)
             kept |= numbers.invalid | ~np.isnan(numbers.values)
         report.add(RowsUnlabeled(), int((~kept).sum()))
         yield batch.filter(pa.array(kept))
@@ -154,7 +213,8 @@ def with_labels(row_spec: RowSpec, batches: Batches, report: TaskReport) -> Batc
 
 def _sheet_rows(row_spec: RowSpec, batch: pa.RecordBatch) -> Array:
     """Each item's row in the sheet of labels, or -1."""
-    found = pc.index_in(as_key(batch.column(row_spec.id)), row_spec.sheet_ids, skip_nulls=True)
+    assert row_spec.sheet is not None
+    found = pc.index_in(as_key(batch.column(row_spec.id)), row_spec.sheet.ids, skip_nulls=True)
     return np.asarray(found.fill_null(-1).to_numpy())
 
 
@@ -166,7 +226,7 @@ def matches(report: TaskReport, labels: int) -> Array:
     return counts
 
 
-def _numbers(row_spec: RowSpec, batch: pa.RecordBatch, position: int) -> values.Numbers:
+def read_numbers(row_spec: RowSpec, batch: pa.RecordBatch, position: int) -> values.Numbers:
     field, column = batch.schema.field(position), batch.column(position)
     mark = row_spec.decimal or tag(field, "decimal", "") or values.LIKELY_POINT
     where = f"Column {row_spec.columns[position]!r} of {tag(field, 'origin', row_spec.where)}"
@@ -178,6 +238,6 @@ def _names_for(row_spec: RowSpec, position: int) -> dict[str, float]:
     """A prediction may be a named class too. One that is a number is never recoded, as a label may be."""
     if position == row_spec.label:
         return row_spec.label_map
-    if values.is_numeric(row_spec.types[position]):
+    if position not in row_spec.predictions or values.is_numeric(row_spec.types[position]):
         return {}
     return {name: number for name, number in row_spec.label_map.items() if not values.looks_numeric(name)}

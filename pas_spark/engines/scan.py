@@ -13,7 +13,6 @@ from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.scoring.devices import TaskResources
-from pas_spark.tables.keys import key_type
 from pas_spark.tables.source import Batches
 
 if TYPE_CHECKING:
@@ -32,11 +31,24 @@ class Scan:
 
     @property
     def layout(self) -> MomentLayout:
-        return MomentLayout(self.row_spec.k)
+        return self.row_spec.layout
 
     @property
     def key_schema(self) -> pa.Schema:
-        return pa.schema([(f"k{i}", key_type(self.row_spec.types[at])) for i, at in enumerate(self.row_spec.keys)])
+        return self.row_spec.key_schema
+
+
+def most_entries(most_problems: int) -> int:
+    """A guard for the driver's memory, where strata or clusters divide the problems."""
+    return max(2 * most_problems, 10_000_000)
+
+
+def too_many_entries(most_problems: int) -> PasError:
+    return PasError(
+        f"There are more than {most_entries(most_problems):,} combinations of problem, stratum and labelled cluster. "
+        "Is a column of strata really a score or a row id? Cut a score with --bands. If not, raise --max-problems, "
+        "which allows twice as many of them."
+    )
 
 
 def too_many_problems(limit: int) -> PasError:

@@ -20,6 +20,11 @@ class MomentLayout:
     def predictions(self) -> tuple[str, ...]:
         return prediction_names(self.prediction_count)
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What each row brings."""
+        return (LABEL, *self.predictions, *((ROW_WEIGHT, LABEL_WEIGHT) if self.weighted else ()))
+
     @cached_property
     def statistics(self) -> tuple[Statistic, ...]:
         labeled, unlabeled = Total("n_labeled", RowKind.LABELED), Total("n_unlabeled", RowKind.UNLABELED)

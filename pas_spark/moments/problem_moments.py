@@ -13,7 +13,7 @@ from pas_spark.base.arrays import Array
 from pas_spark.moments.comoments import CoMoments
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.moments.statistics import MeansAndScatter
-from pas_spark.moments.variables import LABEL, RowKind
+from pas_spark.moments.variables import LABEL, ROW_WEIGHT, RowKind
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,13 @@ class ProblemMoments:
         variables: Mapping[str, Array],
         invalid: Array | None = None,
     ) -> ProblemMoments:
-        """Summarise rows. A NaN label marks an unlabelled row."""
+        """Summarise rows. A NaN label marks an unlabelled row, and a valid row of zero weight counts as nothing."""
         missing = np.isnan(variables[LABEL])
         invalid = np.zeros(len(group), dtype=bool) if invalid is None else invalid
+        counted = ~invalid & (variables[ROW_WEIGHT] != 0) if layout.weighted else ~invalid
         rows = {
-            RowKind.UNLABELED: np.flatnonzero(missing & ~invalid),
-            RowKind.LABELED: np.flatnonzero(~(missing | invalid)),
+            RowKind.UNLABELED: np.flatnonzero(missing & counted),
+            RowKind.LABELED: np.flatnonzero(~missing & counted),
             RowKind.DROPPED: np.flatnonzero(invalid),
         }
         owners = {kind: group[chosen] for kind, chosen in rows.items()}

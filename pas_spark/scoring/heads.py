@@ -7,6 +7,7 @@ import numpy as np
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.task_report import (
+    MultiLabelScored,
     TaskReport,
     WarningRaised,
 )
@@ -14,11 +15,6 @@ from pas_spark.scoring.spec import ModelOptions
 
 _FEWEST_ROWS_TO_JUDGE = 8
 _MULTI_LABEL = "multi_label_classification"
-# The fingerprint cannot tell the two apart, as it has to stay that of the release.
-_SOFTMAX_IN_OLD_SUMMARIES = (
-    "The model is multi-label, so each class's probability is the sigmoid of its score. The first release took a "
-    "softmax. If it saved summaries with this model, summarise those rows again before adding new ones to them."
-)
 
 
 def to_predictions(
@@ -62,7 +58,7 @@ def _probabilities(logits: Array, problem_type: str | None, report: TaskReport) 
         )
     if problem_type == _MULTI_LABEL:
         if logits.shape[1] > 1:
-            report.add(WarningRaised(_SOFTMAX_IN_OLD_SUMMARIES))
+            report.add(MultiLabelScored())
         return _sigmoid(logits)
     totals = np.nan_to_num(logits, posinf=0, neginf=0).sum(axis=1)
     if len(logits) >= _FEWEST_ROWS_TO_JUDGE and (logits >= 0).all() and (np.abs(totals - 1) < 0.02).all():

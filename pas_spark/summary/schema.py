@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pas_spark.base.errors import PasError
-from pas_spark.tables.names import folded
+from pas_spark.base.version import __version__
+from pas_spark.moments.design import Design
+from pas_spark.moments.layout import MomentLayout
+from pas_spark.tables.names import folded, free_names
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,23 @@ class SummarySchema:
     covariates: tuple[str, ...] = ()
     label_map: tuple[tuple[str, float], ...] = ()
     model: str | None = None  # a digest of the weights, the features and the output mode
+    design: Design = field(default_factory=Design)
+
+    @property
+    def layout(self) -> MomentLayout:
+        return MomentLayout(len(self.predictions), self.design.is_weighted)
+
+    @property
+    def descriptor_names(self) -> list[str]:
+        """The columns that tell the entries apart: the keys, covariates and strata, the band and the cluster."""
+        design = self.design
+        band = free_names(["band"], design.strata) if design.cuts else []
+        return [*self.by, *self.covariates, *design.strata, *band, *([design.cluster] if design.cluster else [])]
+
+    @property
+    def stored_format(self) -> int:
+        """The oldest format that can hold the summary, so that jobs begun on the first release go on."""
+        return 1 if self.by and self.predictions and self.design == Design() else 2
 
     def check_matches(self, other: SummarySchema) -> None:
         for what in ("by", "label", "predictions", "covariates", "label_map"):
@@ -28,11 +48,26 @@ class SummarySchema:
                     f"The summaries have different columns: {what} is {ours} in one and {theirs} in another. "
                     "Summarise both the same way."
                 )
+        for name, ours, theirs in design_differences(self.design, other.design):
+            raise PasError(
+                f"The summaries have different designs: {name} is {shown(ours)} in one and {shown(theirs)} in another. "
+                "Summarise both the same way."
+            )
         if self.model != other.model:
             raise PasError(
                 "The summaries come from different models, or from one model with different features or output "
                 "settings. Summarise the earlier rows again with the new model, or leave them out."
             )
+
+
+def design_differences(first: Design, second: Design) -> list[tuple[str, Any, Any]]:
+    """Each setting that differs, with its two values."""
+    pairs = ((each.name, getattr(first, each.name), getattr(second, each.name)) for each in fields(Design))
+    return [(name, ours, theirs) for name, ours, theirs in pairs if _folded(ours) != _folded(theirs)]
+
+
+def shown(setting: Any) -> str:
+    return "not set" if setting in (None, ()) else repr(list(setting) if isinstance(setting, tuple) else setting)
 
 
 def _folded(value: Any) -> Any:
@@ -46,5 +81,8 @@ class Part:
     """One pass over rows."""
 
     id: str
-    digest: str | None
+    digest: str | None  # of its moments, if other rows could hardly have the same
     run_id: str | None = None
+    version: str = __version__  # of the package that read the rows
+    multi_label: bool = False  # its model gave each class a sigmoid
+    likeness: str | None = None  # a digest that other rows could have too. It is not saved

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from pas_spark.base.errors import PasError, listed
 from pas_spark.outputs.destination import RUN_ID
-from pas_spark.summary.format import FORMAT, ID, INFO, VERSION, decode
+from pas_spark.summary.format import FORMATS, ID, INFO, VERSION, decode
 from pas_spark.summary.run_window import RunWindow
 from pas_spark.summary.summary import Summary
 from pas_spark.tables.frames import FrameSource, collect_frame
@@ -26,9 +26,10 @@ def load(source: AnySource, since: str | None = None, until: str | None = None) 
     table = _rows_inside(source, window)
     if missing := {ID, INFO} - set(table.column_names):
         raise PasError(f"The summary {source.name} has lost its columns {listed(sorted(missing))}. Summarise again.")
-    if unknown := set(pc.unique(table[VERSION]).to_pylist()) - {FORMAT}:
+    if unknown := set(pc.unique(table[VERSION]).to_pylist()) - set(FORMATS):
         raise PasError(
-            f"{source.name} has summary format {listed(unknown)}, and this version reads {FORMAT}. Upgrade pas_spark."
+            f"{source.name} has summary format {listed(unknown)}, and this version reads {listed(FORMATS)}. "
+            "Upgrade pas_spark."
         )
     stored = (decode(table.filter(pc.equal(table[ID], own)), source.name) for own in pc.unique(table[ID]))
     warnings = window.warnings(_run_ids(table)) if since or until else []

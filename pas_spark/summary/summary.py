@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,15 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import PasError, redact
 from pas_spark.base.version import __version__
 from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.units import NO_CLUSTER
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import write_table
 from pas_spark.stats.sample import Sample
+from pas_spark.summary.digest import digest, is_proof
+from pas_spark.summary.entries import Entries, combine
 from pas_spark.summary.format import StoredSummary, encode
 from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.tables import keys as key_columns
@@ -28,38 +29,52 @@ from pas_spark.tables.to_pandas import exact_pandas
 if TYPE_CHECKING:
     import pandas as pd
 
-# With fewer rows, two different days could have the same moments by chance.
-_FEWEST_ROWS_TO_RECOGNISE = 100
+_FIRST_RELEASE = "0.1.0"
+_FEWEST_ROWS_TO_DOUBT = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Summary:
+class Summary(Entries):
     """Per problem, the counts, means and centred second moments of the labelled and the unlabelled rows.
 
     `a + b` is exactly the summary of both sets of rows.
     """
 
-    keys: pa.Table  # distinct and sorted
-    covariates: dict[str, pa.Array]
-    problems: ProblemMoments
     schema: SummarySchema
     parts: tuple[Part, ...]
     warnings: tuple[str, ...] = ()
     devices: tuple[dict[str, Any], ...] = ()
     inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(map(redact, self.warnings)))
+
     @classmethod
     def of_partials(
-        cls, partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema, **rest: Any
+        cls,
+        partials: Sequence[tuple[pa.Table, ProblemMoments]],
+        schema: SummarySchema,
+        multi_label: bool = False,
+        **rest: Any,
     ) -> Summary:
-        """Each table holds the keys and then the covariates, and may repeat a problem."""
-        keys, covariates, problems = _combine(partials, schema)
-        return cls(keys, covariates, problems, schema, (Part(uuid.uuid4().hex, _digest(problems)),), **rest)
+        """Each table has the columns of `schema.descriptor_names`, and may repeat an entry."""
+        part = Part(uuid.uuid4().hex, None, multi_label=multi_label)
+        return cls(**vars(combine(partials, schema)), schema=schema, parts=(part,), **rest)._with_digest()
 
     @classmethod
     def of_stored(cls, stored: StoredSummary) -> Summary:
-        combined = _combine([(stored.descriptors, stored.problems)], stored.schema)
-        return cls(*combined, stored.schema, stored.parts, stored.warnings)
+        entries = combine([(stored.descriptors, stored.moments)], stored.schema)
+        return cls(**vars(entries), schema=stored.schema, parts=stored.parts, warnings=stored.warnings)._with_digest()
+
+    def _with_digest(self) -> Summary:
+        if len(self.parts) != 1 or (part := self.parts[0]).digest:
+            return self
+        problems = self.problems
+        if (problems.n_labeled + problems.n_unlabeled).sum() < _FEWEST_ROWS_TO_DOUBT:
+            return self
+        if is_proof(problems, self.schema.stored_format):
+            return replace(self, parts=(replace(part, digest=digest(problems)),))
+        return replace(self, parts=(replace(part, likeness=digest(problems)),))
 
     @classmethod
     def merge(cls, summaries: Sequence[Summary]) -> Summary:
@@ -73,14 +88,29 @@ class Summary:
         filled = [summary for summary in summaries if len(summary)] or summaries[:1]
         for summary in filled[1:]:
             filled[0].schema.check_matches(summary.schema)
+        schema = filled[0].schema
+        warnings = [*(warning for summary in summaries for warning in summary.warnings), *_part_warnings(parts)]
         return cls(
-            *_combine([(summary.descriptors(), summary.problems) for summary in filled], filled[0].schema),
-            filled[0].schema,
-            parts,
-            tuple(dict.fromkeys(warning for summary in summaries for warning in summary.warnings)),
-            tuple(device for summary in summaries for device in summary.devices),
-            tuple(place for summary in summaries for place in summary.inputs),
+            **vars(combine([(summary.descriptors(), summary.units.moments) for summary in filled], schema)),
+            schema=schema,
+            parts=parts,
+            warnings=tuple(dict.fromkeys(warnings)),
+            devices=tuple(device for summary in summaries for device in summary.devices),
+            inputs=tuple(place for summary in summaries for place in summary.inputs),
         )
+
+    @cached_property
+    def problems(self) -> ProblemMoments:
+        """The moments with one entry for each problem."""
+        units = self.units
+        return units.moments if len(units.moments) == len(self) else units.moments.merge(units.problem, len(self))
+
+    @property
+    def stratum_band(self) -> Array:
+        """Each stratum's band: how many of the design's cuts are at or under its predictions."""
+        if not self.schema.design.cuts:
+            return np.zeros(self.strata.num_rows, dtype=np.intp)
+        return np.asarray(self.strata.columns[-1].to_numpy(), dtype=np.intp)
 
     @property
     def meaning(self) -> SummarySchema:
@@ -99,15 +129,22 @@ class Summary:
         return self if other == 0 else NotImplemented  # for sum()
 
     def __len__(self) -> int:
-        return len(self.problems)
+        return int(self.keys.num_rows)
 
     def __repr__(self) -> str:
         counts = f"{self.problems.n_labeled.sum():,} labelled and {self.problems.n_unlabeled.sum():,} unlabelled rows"
-        return f"<Summary of {len(self):,} problems by {', '.join(self.schema.by)}: {counts}>"
+        problems = f"{len(self):,} problems by {', '.join(self.schema.by)}" if self.schema.by else "one problem"
+        return f"<Summary of {problems}: {counts}>"
 
     def descriptors(self) -> pa.Table:
-        columns = [*self.keys.columns, *self.covariates.values()]
-        return pa.table(columns, names=[*self.schema.by, *self.schema.covariates])
+        """What each entry of `units` is about."""
+        units, columns = self.units, [*self.keys.columns, *self.covariates.values()]
+        if self.schema.design.divides_problems:
+            columns = [column.take(units.problem) for column in columns]
+            columns += [column.take(units.stratum) for column in self.strata.columns]
+        if self.schema.design.cluster:
+            columns.append(self.clusters.take(pa.array(units.cluster, mask=units.cluster == NO_CLUSTER)))
+        return key_columns.key_table(columns, self.schema.descriptor_names, len(units.moments))
 
     def with_warnings(self, *warnings: str) -> Summary:
         return replace(self, warnings=(*self.warnings, *warnings))
@@ -123,10 +160,11 @@ class Summary:
 
     def to_arrow(self) -> pa.Table:
         """The table that `write` saves."""
-        return encode(StoredSummary(self.descriptors(), self.problems, self.schema, self.parts, self.warnings))
+        return encode(StoredSummary(self.descriptors(), self.units.moments, self.schema, self.parts, self.warnings))
 
     def to_pandas(self) -> pd.DataFrame:
-        return exact_pandas(self.to_arrow(), len(self.schema.by))
+        schema = self.schema
+        return exact_pandas(self.to_arrow(), len(schema.by if schema.stored_format == 1 else schema.descriptor_names))
 
     def write(
         self, output: Any, *, run_id: str | None = None, overwrite: bool = False, output_format: str | None = None
@@ -145,49 +183,17 @@ class Summary:
         write_table(self.to_arrow(), diagnostics, destination, self.inputs)
 
 
-def _combine(
-    partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema
-) -> tuple[pa.Table, dict[str, pa.Array], ProblemMoments]:
-    names, width = [*schema.by, *schema.covariates], len(schema.by)
-    both = key_columns.concat_keys([table.rename_columns(names) for table, _ in partials])
-    group, keys = key_columns.group_rows(both.select(range(width)))
-    order = key_columns.sort_order(keys)
-    rank = np.empty_like(order, dtype=np.intp)
-    rank[order] = np.arange(len(order))
-    group, keys = rank[group], keys.take(order)
-    problems = partials[0][1] if len(partials) == 1 else ProblemMoments.concat([problems for _, problems in partials])
-    problems = problems.take(np.argsort(group)) if len(group) == len(order) else problems.merge(group, len(order))
-    covariates = {
-        name: _one_each(key_columns.as_array(both.column(width + index)), group, keys, name)
-        for index, name in enumerate(schema.covariates)
-    }
-    return keys, covariates, problems
-
-
-def _one_each(values: pa.Array, group: Array, keys: pa.Table, name: str) -> pa.Array:
-    """Each problem's value of a covariate, which some of its rows may leave empty."""
-    given = np.flatnonzero(~values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False))
-    chosen = np.full(keys.num_rows, -1)
-    chosen[group[given]] = given
-    kept = values.take(pa.array(chosen, mask=chosen < 0))
-    differs = np.flatnonzero(pc.not_equal(values.take(given), kept.take(group[given])).to_numpy(zero_copy_only=False))
-    if len(differs):
-        row = given[differs[0]]
-        raise PasError(
-            f"Covariate {name!r} is both {values[row].as_py()!r} and {kept[group[row]].as_py()!r} in the problem "
-            f"{key_columns.describe_key(keys, group[row])}. A covariate must be constant within each problem."
+def _part_warnings(parts: Sequence[Part]) -> list[str]:
+    warnings = []
+    if len(set(alike := [part.likeness for part in parts if part.likeness])) < len(alike):
+        warnings.append(
+            "Two of the summaries have the same counts, means and variances. With such coarse values that can be "
+            "chance, but if they are of the same rows, those count twice: give each one once."
         )
-    return kept
-
-
-def _digest(problems: ProblemMoments) -> str | None:
-    """The same for the same rows, whatever their order or engine."""
-    sides = problems.comoments("labeled"), problems.comoments("unlabeled")
-    variances = [np.einsum("mii->i", side.scatter) for side in sides]
-    if (problems.n_labeled + problems.n_unlabeled).sum() < _FEWEST_ROWS_TO_RECOGNISE or not variances[1].any():
-        return None
-    totals = [side.weight @ side.mean for side in sides]
-    rounded = [f"{value:.9g}" for value in np.concatenate([*variances, *totals])]
-    return hashlib.sha256(
-        problems.n_labeled.tobytes() + problems.n_unlabeled.tobytes() + repr(rounded).encode()
-    ).hexdigest()
+    # The model's fingerprint cannot tell the two apart, as it has to stay that of the release.
+    if any(part.multi_label for part in parts) and any(part.version == _FIRST_RELEASE for part in parts):
+        warnings.append(
+            "The model is multi-label, so each class's probability is the sigmoid of its score. Some of the summaries "
+            f"were saved by version {_FIRST_RELEASE}, which took a softmax. Summarise those rows again."
+        )
+    return warnings

@@ -55,6 +55,31 @@ def as_key(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), pc.add(array, pa.scalar(0.0, array.type)))
 
 
+def has_value(key: pa.Array) -> Array:
+    """False for null, NaN and empty text."""
+    given = pc.not_equal(key, "").fill_null(False) if is_text(key.type) else pc.invert(key.is_null(nan_is_null=True))
+    return np.asarray(given.to_numpy(zero_copy_only=False))
+
+
+def no_columns(rows: int) -> pa.Table:
+    """The keys of rows that have none. Most of Arrow's operations on such a table lose its length."""
+    return pa.table({"": pa.nulls(rows)}).select([])
+
+
+def key_table(columns: Sequence[pa.Array], names: Sequence[str], rows: int) -> pa.Table:
+    return pa.table(list(columns), names=list(names)) if names else no_columns(rows)
+
+
+def renamed(keys: pa.Table, names: Sequence[str]) -> pa.Table:
+    return key_table(keys.columns, names, keys.num_rows)
+
+
+def take_rows(keys: pa.Table, rows: Array) -> pa.Table:
+    """`rows` holds numbers, or is a mask."""
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    return keys.take(rows) if keys.num_columns else no_columns(len(rows))
+
+
 def group_rows(keys: pa.Table) -> tuple[Array, pa.Table]:
     """Each row's group number, and the distinct keys in that numbering. Null is a value like any other."""
     group, distinct = np.zeros(keys.num_rows, dtype=np.intp), []
@@ -68,10 +93,30 @@ def group_rows(keys: pa.Table) -> tuple[Array, pa.Table]:
         earlier, latest = np.divmod(both.dictionary.to_numpy(), max(size, 1))
         group = both.indices.to_numpy().astype(np.intp)
         distinct = [*(values.take(earlier) for values in distinct), encoded.dictionary.take(latest)]
-    return group, pa.table(distinct, names=keys.column_names)
+    return group, key_table(distinct, keys.column_names, min(keys.num_rows, 1))
+
+
+def sorted_groups(keys: pa.Table) -> tuple[Array, pa.Table]:
+    """`group_rows`, numbered in the keys' order, so that the order of the rows does not matter."""
+    group, distinct = group_rows(keys)
+    order = sort_order(distinct)
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    return rank[group], take_rows(distinct, order)
+
+
+def one_for_each_group(values: pa.Array, group: Array, groups: int) -> tuple[pa.Array, Array]:
+    """Each group's value, which some of its rows may leave empty, and the rows that give another."""
+    given = np.flatnonzero(~values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False))
+    chosen = np.full(groups, -1)
+    chosen[group[given]] = given
+    kept = values.take(pa.array(chosen, mask=chosen < 0))
+    return kept, given[pc.not_equal(values.take(given), kept.take(group[given])).to_numpy(zero_copy_only=False)]
 
 
 def sort_order(keys: pa.Table) -> Array:
+    if not keys.num_columns:
+        return np.arange(keys.num_rows)
     positional = keys.rename_columns([f"c{index}" for index in range(keys.num_columns)])
     for index, field in enumerate(positional.schema):
         if pa.types.is_duration(field.type):
@@ -135,8 +180,9 @@ def concat_keys(tables: Sequence[pa.Table]) -> pa.Table:
         pa.concat_arrays(align([table.column(index) for table in tables], f"Key {name!r}"))
         for index, name in enumerate(names)
     ]
-    return pa.table(columns, names=names)
+    return key_table(columns, names, sum(table.num_rows for table in tables))
 
 
 def describe_key(keys: pa.Table, row: int) -> str:
-    return ", ".join(f"{name}={keys.column(i)[row].as_py()!r}" for i, name in enumerate(keys.column_names))
+    values = (f"{name}={keys.column(i)[row].as_py()!r}" for i, name in enumerate(keys.column_names))
+    return ", ".join(values) or "the whole input"

@@ -100,8 +100,6 @@ def test_statuses_name_each_odd_problem(engine):
         (lambda rows: rows, {"alpha": float("nan")}, "alpha cannot be nan"),
         (lambda rows: rows, {"method": "pass"}, "Did you mean 'pas'"),
         (lambda rows: rows, {"estimant": "table"}, "Did you mean 'estimand'"),
-        (lambda rows: rows, {"prediction": None}, "nothing to predict with"),
-        (lambda rows: rows, {"by": None}, "Missing setting: by"),
         (lambda rows: [rows, rows], {}, "given twice"),
         (lambda rows: rows.to_dict(), {}, "Cannot read a dict"),
     ],

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pas_spark.base import logs
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
-from pas_spark.engines.scan import too_many_problems
+from pas_spark.engines.scan import too_many_entries, too_many_problems
 from pas_spark.engines.spark import aggregate
 from pas_spark.engines.spark.task import unmarked
 from pas_spark.tables.session import classic_context
@@ -34,6 +34,8 @@ def running(spark: SparkSession, most_problems: int = 0) -> Iterator[None]:
             raise own from None
         if aggregate.TOO_MANY in str(error):
             raise too_many_problems(most_problems) from None
+        if aggregate.TOO_MANY_ENTRIES in str(error):
+            raise too_many_entries(most_problems) from None
         if "No module named 'pas_spark'" in str(error):
             raise PasError(
                 "The executors do not have pas_spark. Install it on them, or send it with --py-files."

@@ -18,24 +18,26 @@ from pas_spark.base.task_report import (
     InvalidValue,
     TaskReport,
 )
-from pas_spark.engines.rows import label_fault, prediction_fault
-from pas_spark.engines.scan import Scan
+from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, SQL_HAS_LABEL, Requirement, requirements, sql_band
+from pas_spark.engines.rows import design_example
+from pas_spark.engines.scan import Scan, most_entries
 from pas_spark.moments.layout import MomentLayout
-from pas_spark.moments.variables import LABEL, RowKind
+from pas_spark.moments.variables import LABEL, LABEL_WEIGHT, ROW_WEIGHT, RowKind
 from pas_spark.tables.frames import FrameSource
-from pas_spark.tables.values import LARGEST, is_numeric
+from pas_spark.tables.keys import renamed
+from pas_spark.tables.values import is_numeric, is_text
 
 TOO_MANY = "pas_spark: too many problems"
+TOO_MANY_ENTRIES = "pas_spark: too many entries"
 _ROWS_IN_PARTITION = 1 << 33
 
 
 def stays_in_jvm(scan: Scan) -> bool:
     """With numbers already in columns, moving the rows into Python would be most of the cost."""
     row_spec = scan.row_spec
-    used = [*row_spec.predictions, *([] if row_spec.label is None else [row_spec.label])]
-    plain = (
-        row_spec.model is None and row_spec.sheet_ids is None and not (row_spec.label_map or row_spec.missing_labels)
-    )
+    numbers = (*row_spec.predictions, row_spec.label, row_spec.row_weight, row_spec.label_probability)
+    used = [at for at in numbers if at is not None]
+    plain = row_spec.model is None and row_spec.id is None and not (row_spec.label_map or row_spec.missing_labels)
     return isinstance(scan.source, FrameSource) and plain and all(is_numeric(row_spec.types[at]) for at in used)
 
 
@@ -44,46 +46,76 @@ def _grouped(frame: DataFrame, keys: list[str], columns: dict[str, str]) -> Data
     return frame.groupBy(*keys).agg(F.expr(f"named_struct({fields}) AS moments")).selectExpr(*keys, "moments.*")
 
 
-def _numbers(scan: Scan) -> DataFrame:
+def _rows(scan: Scan, reasons: list[str]) -> DataFrame:
+    """Each row's keys, variables and kind, and the number of the first of the `reasons` that makes it invalid."""
     assert isinstance(scan.source, FrameSource)
-    row_spec = scan.row_spec
-    return scan.source.select(row_spec.columns).selectExpr(
-        *(f"c{at} AS k{index}" for index, at in enumerate(row_spec.keys)),
-        f"CAST({'NULL' if row_spec.label is None else f'c{row_spec.label}'} AS DOUBLE) AS {LABEL}",
-        *(
-            f"CAST(c{at} AS DOUBLE) AS {name}"
-            for name, at in zip(scan.layout.predictions, row_spec.predictions, strict=True)
-        ),
+    row_spec, design, rules = scan.row_spec, scan.row_spec.design, requirements(scan.row_spec)
+    variables = {LABEL: "NULL", ROW_WEIGHT: "1", CHANCE: "NULL" if design.label_probability else "1"}
+    variables |= {rule.variable: f"c{rule.position}" for rule in rules if rule.position is not None}
+    cluster = "CAST(NULL AS STRING)" if row_spec.cluster is None else f"c{row_spec.cluster}"
+    variables[HAS_CLUSTER] = _has_value(cluster, row_spec.cluster_type)
+    rows = scan.source.select(row_spec.columns).selectExpr(
+        "*", *(f"CAST({value} AS DOUBLE) AS {name}" for name, value in variables.items())
     )
+    faults = "".join(f" WHEN {rule.sql_broken} THEN {reasons.index(rule.fault)}" for rule in rules)
+    rows = rows.selectExpr("*", f"CASE WHEN {ROW_WEIGHT} = 0 THEN CAST(NULL AS INT){faults} END AS fault")
+    kind = (
+        f"CASE WHEN {ROW_WEIGHT} = 0 THEN NULL WHEN fault IS NOT NULL THEN {RowKind.DROPPED.value} "
+        f"WHEN {SQL_HAS_LABEL} THEN {RowKind.LABELED.value} ELSE {RowKind.UNLABELED.value} END"
+    )
+    keys = [f"c{at}" for at in (*row_spec.keys, *row_spec.strata)]
+    keys += [sql_band(design.cuts)] if design.cuts else []
+    keys += [f"IF(kind = {RowKind.LABELED.value}, {cluster}, NULL)"] if design.cluster else []
+    return rows.selectExpr("*", f"{kind} AS kind").selectExpr(
+        *(f"{key} AS k{index}" for index, key in enumerate(keys)),
+        *variables,
+        f"{ROW_WEIGHT} / nullif({CHANCE}, 0) AS {LABEL_WEIGHT}",
+        "fault",
+        "kind",
+    )
+
+
+def _has_value(column: str, kind: pa.DataType) -> str:
+    """As `keys.has_value`."""
+    also = (
+        f" AND {column} != ''" if is_text(kind) else f" AND NOT isnan({column})" if pa.types.is_floating(kind) else ""
+    )
+    return f"{column} IS NOT NULL{also}"
+
+
+def _reasons(scans: Sequence[Scan]) -> dict[str, Requirement]:
+    return {rule.fault: rule for scan in scans for rule in requirements(scan.row_spec)}
 
 
 def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
-    """One row for each problem, with a count of its invalid rows for each reason."""
-    keys, layout, largest = scans[0].key_schema.names, scans[0].layout, f"{LARGEST}D"
-    # Spark orders NaN above every number, so one comparison finds it and infinity.
-    faults = [f"abs({LABEL}) > {largest} AND NOT isnan({LABEL})"]
-    faults += [f"{name} IS NULL OR abs({name}) > {largest}" for name in layout.predictions]
-    fault = " ".join(f"WHEN {condition} THEN {index}" for index, condition in enumerate(faults))
-    kind = (
-        f"CASE WHEN fault IS NOT NULL THEN {RowKind.DROPPED.value} "
-        f"WHEN abs({LABEL}) <= {largest} THEN {RowKind.LABELED.value} ELSE {RowKind.UNLABELED.value} END"
-    )
-    rows = reduce(lambda first, second: first.union(second), map(_numbers, scans))
-    rows = rows.selectExpr("*", f"CASE {fault} END AS fault").selectExpr("*", f"{kind} AS kind")
-    columns = {f"bad_{index}": f"count(1) FILTER (WHERE fault = {index})" for index in range(len(faults))}
-    for statistic in layout.statistics:
+    """One row for each entry, with a count of its invalid rows for each reason."""
+    keys, reasons, columns = scans[0].key_schema.names, _reasons(scans), {}
+    rows = reduce(lambda first, second: first.union(second), (_rows(scan, list(reasons)) for scan in scans))
+    for index, rule in enumerate(reasons.values()):
+        columns[f"bad_{index}"] = f"count(1) FILTER (WHERE fault = {index})"
+        if rule.variable in (ROW_WEIGHT, CHANCE):
+            columns[f"bad_value_{index}"] = f"min({rule.variable}) FILTER (WHERE fault = {index})"
+    for statistic in scans[0].layout.statistics:
         columns |= statistic.sql_of_rows()
+    if not keys:
+        # An aggregate of no rows still gives one.
+        return _grouped(rows, keys, columns | {"seen": "count(1)"}).where("seen > 0").drop("seen")
     return _grouped(rows, keys, columns).repartition(partitions, *keys)
 
 
-def take_faults(table: pa.Table, scan: Scan, report: TaskReport) -> pa.Table:
-    row_spec = scan.row_spec
-    reasons = [(label_fault(row_spec.columns[row_spec.label or 0]), "inf")]
-    reasons += [(prediction_fault(row_spec.columns[at]), "null, NaN or inf") for at in row_spec.predictions]
-    for index, (reason, example) in enumerate(reasons):
-        if count := pc.sum(table[f"bad_{index}"]).as_py():
-            report.add(InvalidValue(reason, example), count)
-    return table.drop_columns([f"bad_{index}" for index in range(len(reasons))])
+def take_faults(table: pa.Table, scans: Sequence[Scan], report: TaskReport) -> pa.Table:
+    row_spec = scans[0].row_spec
+    names = [row_spec.columns[at] for at in row_spec.problem_keys]
+    for index, rule in enumerate(_reasons(scans).values()):
+        if not (count := pc.sum(table[f"bad_{index}"]).as_py()):
+            continue
+        example = "inf" if rule.variable == LABEL else "null, NaN or inf"
+        if rule.variable in (ROW_WEIGHT, CHANCE, HAS_CLUSTER):
+            row = int(table[f"bad_{index}"].to_numpy().argmax())
+            value = None if rule.variable == HAS_CLUSTER else table[f"bad_value_{index}"][row].as_py()
+            example = design_example(rule, value, renamed(table.select(range(len(names))), names), row)
+        report.add(InvalidValue(rule.fault, example), count)
+    return table.drop_columns([name for name in table.column_names if name.startswith("bad_")])
 
 
 def merge_partials(partials: DataFrame, key_names: list[str], layout: MomentLayout, partitions: int) -> DataFrame:
@@ -97,12 +129,22 @@ def merge_partials(partials: DataFrame, key_names: list[str], layout: MomentLayo
     return _grouped(partials.repartition(partitions, *keys).selectExpr("*", *windows), keys, columns)
 
 
-def within_limit(problems: DataFrame, partitions: int, most_problems: int) -> DataFrame:
+def within_limit(entries: DataFrame, problem_keys: list[str] | None, partitions: int, most_problems: int) -> DataFrame:
     """Hashing spreads problems evenly, so a partition far over its share proves that the total is over the limit.
 
-    Its task fails before it sends the driver anything.
+    Its task fails before it sends the driver anything. `problem_keys` is None if each entry is a problem.
     """
-    share = most_problems / partitions
-    most_rows = int(1.02 * share + 8 * share**0.5) + 2000
-    over = f"monotonically_increasing_id() % {_ROWS_IN_PARTITION} > {most_rows}"
-    return problems.withColumn("n_dropped", F.expr(f"IF({over}, raise_error('{TOO_MANY}'), n_dropped)"))
+
+    def refusing(frame: DataFrame, number: str, most: int, message: str) -> DataFrame:
+        share = most / partitions
+        over = f"{number} > {int(1.02 * share + 8 * share**0.5) + 2000}"
+        return frame.withColumn("n_dropped", F.expr(f"IF({over}, raise_error('{message}'), n_dropped)"))
+
+    row_number = f"monotonically_increasing_id() % {_ROWS_IN_PARTITION}"
+    if problem_keys is None:
+        return refusing(entries, row_number, most_problems, TOO_MANY)
+    entries = refusing(entries, row_number, most_entries(most_problems), TOO_MANY_ENTRIES)
+    if not (keys := ", ".join(problem_keys)):
+        return entries
+    rank = f"dense_rank() OVER (PARTITION BY pmod(hash({keys}), {partitions}) ORDER BY {keys})"
+    return refusing(entries, rank, most_problems, TOO_MANY)

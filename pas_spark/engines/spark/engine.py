@@ -73,9 +73,11 @@ class SparkEngine:
                 schema = pa.schema([*keys, *layout.schema, *REPORT_FIELDS])
                 frames = [map_rows(spark, scan, reduce_rows, schema, self._partitions) for scan in group]
                 problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, layout, slots)
+            row_spec = group[0].row_spec
+            problem_keys = keys.names[: len(row_spec.keys)] if row_spec.design.divides_problems else None
             with running(spark, most_problems):
-                table = collect_frame(aggregate.within_limit(problems, slots, most_problems))
-            table = aggregate.take_faults(table, group[0], report) if in_jvm else _take_report(table, report)
+                table = collect_frame(aggregate.within_limit(problems, problem_keys, slots, most_problems))
+            table = aggregate.take_faults(table, group, report) if in_jvm else _take_report(table, report)
             results += [from_table(_restore(table, keys), layout)] if table.num_rows else []
         return results
 
@@ -104,6 +106,7 @@ class SparkEngine:
         positional = pa.schema([(f"c{index}", field.type) for index, field in enumerate(request.schema)])
         frame = map_rows(self.session(), request.scan, work, positional, self._partitions).toDF(*names)
         if request.destination is None:
+            request.describe(None, 0, report.warnings())
             return lambda: frame
 
         def describe(written: DataFrame) -> dict[str, Any]:

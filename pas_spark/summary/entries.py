@@ -1,0 +1,68 @@
+"""Putting the partial moments of any number of passes in one order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError
+from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.units import NO_CLUSTER, Units
+from pas_spark.summary.schema import SummarySchema
+from pas_spark.tables import keys as key_columns
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Entries:
+    """The moments of each problem, stratum and cluster, and the values that their numbers stand for."""
+
+    keys: pa.Table  # distinct and sorted. With no `by`, one row and no columns
+    covariates: dict[str, pa.Array]
+    units: Units  # sorted by problem, stratum and cluster. An entry may have only dropped or weightless rows
+    strata: pa.Table  # a row for each stratum: the strata columns and then, if there are cuts, the band
+    clusters: pa.Array
+
+
+def combine(partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema) -> Entries:
+    """Each table has the columns of `schema.descriptor_names`, and may repeat an entry."""
+    names, design = schema.descriptor_names, schema.design
+    both = key_columns.concat_keys([key_columns.renamed(table, names) for table, _ in partials])
+    after_keys, after_covariates = len(schema.by), len(schema.by) + len(schema.covariates)
+    problem, keys = key_columns.sorted_groups(both.select(range(after_keys)))
+    covariates = {
+        name: _one_each(key_columns.as_array(both.column(after_keys + index)), problem, keys, name)
+        for index, name in enumerate(schema.covariates)
+    }
+    stratum, strata = key_columns.sorted_groups(both.select(range(after_covariates, len(names) - bool(design.cluster))))
+    cluster, clusters = np.full(len(problem), NO_CLUSTER), pa.array([], pa.string())
+    if design.cluster:
+        cluster, values = key_columns.sorted_groups(both.select([len(names) - 1]))
+        clusters = key_columns.as_array(values.column(0)).drop_null()  # null sorts last
+        cluster = np.where(cluster < len(clusters), cluster, NO_CLUSTER)
+
+    entry, count = problem, keys.num_rows
+    if design.divides_problems:
+        entry, distinct = key_columns.sorted_groups(pa.table([problem, stratum, cluster], names=["p", "s", "c"]))
+        count = distinct.num_rows
+    member = np.empty(count, dtype=np.intp)
+    member[entry] = np.arange(len(entry))
+    moments = partials[0][1] if len(partials) == 1 else ProblemMoments.concat([moments for _, moments in partials])
+    moments = moments.take(member) if len(entry) == count else moments.merge(entry, count)
+    return Entries(
+        keys, covariates, Units(moments, problem[member], stratum[member], cluster[member]), strata, clusters
+    )
+
+
+def _one_each(values: pa.Array, group: Array, keys: pa.Table, name: str) -> pa.Array:
+    kept, differs = key_columns.one_for_each_group(values, group, keys.num_rows)
+    if len(differs):
+        row = differs[0]
+        raise PasError(
+            f"Covariate {name!r} is both {values[row].as_py()!r} and {kept[group[row]].as_py()!r} in the problem "
+            f"{key_columns.describe_key(keys, group[row])}. A covariate must be constant within each problem."
+        )
+    return kept
