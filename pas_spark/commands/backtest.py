@@ -18,7 +18,7 @@ from pas_spark.base.version import __version__
 from pas_spark.commands import scans
 from pas_spark.commands.delivery import checked_outputs, deliver
 from pas_spark.commands.job import Job
-from pas_spark.commands.question import build_question, chosen_methods
+from pas_spark.commands.question import build_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import check_distinct, require_columns
 from pas_spark.engines.pass_checks import check_join, check_pass
@@ -117,11 +117,12 @@ def _backtest(job: Job) -> Backtest:
     if settings.unlabeled:
         raise PasError("A backtest uses only labelled rows. Remove unlabeled.")
     summary, rows = job.until_settled(lambda: _read(job))
-    names = chosen_methods(settings, len(summary.schema.predictions), default=("all",))
+    names, left_out = chosen_methods(settings, needs_of(summary, settings), default=("all",))
     question, warnings = build_question(summary, job, np.ones(len(summary), dtype=bool))
     warnings = [
         *summary.warnings,
         *warnings,
+        *left_out,
         *keys.lookalike_warnings(summary.keys),
         *label_slips(summary),
         *setting_slips(settings),

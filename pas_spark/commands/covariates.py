@@ -1,4 +1,7 @@
-"""Problem-level covariates as columns of numbers."""
+"""Keys and covariates as the numbers and factors along which problems may be alike."""
+
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pyarrow as pa
@@ -6,31 +9,57 @@ import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
+from pas_spark.stats.fit import Factor
 from pas_spark.tables import values
+from pas_spark.tables.keys import as_array
 
 MOST_COLUMNS = 64
 
 
-def design(covariates: dict[str, pa.Array], decimal: str | None) -> tuple[Array | None, list[str]]:
-    """Numbers stay, and other text gets a column for each value. The second part is warnings."""
-    columns: list[Array] = []
-    warnings = []
+def key_factors(keys: pa.Table) -> list[Factor]:
+    """Text keys that share most of their values, such as the two sides of a match, are numbered as one family."""
+    columns = [as_array(column) for column in keys.columns]
+    factors = [Factor(name, _levels(column)) for name, column in zip(keys.column_names, columns, strict=True)]
+    for first, second in combinations([at for at, column in enumerate(columns) if values.is_text(column.type)], 2):
+        levels = _levels(pa.concat_arrays([columns[first], columns[second]])).reshape(2, -1)
+        smaller = min(factors[first].levels.max(), factors[second].levels.max()) + 1
+        free = factors[first].family is None and factors[second].family is None
+        # Numbers read from a text file share values by chance.
+        if (
+            free
+            and 2 * len(np.intersect1d(*levels)) > smaller
+            and _numbers("", pc.unique(columns[first]), None) is None
+        ):
+            for at, own in zip((first, second), levels, strict=True):
+                factors[at] = replace(factors[at], levels=own, family=first)
+    return factors
+
+
+def _levels(column: pa.Array) -> Array:
+    return np.asarray(column.dictionary_encode(null_encoding="encode").indices.to_numpy(), dtype=np.intp)
+
+
+def split_covariates(
+    covariates: dict[str, pa.Array], decimal: str | None
+) -> tuple[dict[str, Array], list[Factor], list[str]]:
+    """Numbers become columns of the target, and text a factor. The third part is warnings."""
+    columns: dict[str, Array] = {}
+    factors, warnings = [], []
     for name, array in covariates.items():
         numbers = _numbers(name, array, decimal)
         if numbers is None:
-            encoded = array.dictionary_encode(null_encoding="encode")
-            _check_width(name, len(columns) + len(encoded.dictionary) - 1)
-            columns += [encoded.indices.to_numpy() == level for level in range(1, len(encoded.dictionary))]
+            factors.append(Factor(name, _levels(array), is_key=False))
             continue
         missing = np.isnan(numbers)
+        columns[name] = np.where(missing, 0.0 if missing.all() else np.nanmean(numbers), numbers)
         if missing.any():
             warnings.append(
                 f"Covariate {name!r} is empty in {missing.sum():,} problems, which get a level of their own."
             )
-            columns.append(missing)
-        columns.append(np.where(missing, 0.0 if missing.all() else np.nanmean(numbers), numbers))
-        _check_width(name, len(columns))
-    return (np.column_stack(columns).astype(float) if columns else None), warnings
+            columns[f"{name} is empty"] = missing.astype(float)
+    if len(columns) > MOST_COLUMNS:
+        raise PasError(f"The covariates make {len(columns):,} columns, over the limit of {MOST_COLUMNS}. Give fewer.")
+    return columns, factors, warnings
 
 
 def _numbers(name: str, array: pa.Array, decimal: str | None) -> Array | None:
@@ -48,11 +77,3 @@ def _numbers(name: str, array: pa.Array, decimal: str | None) -> Array | None:
             f"Covariate {name!r} holds {pc.filter(array, parsed.invalid)[0].as_py()!r}. Give finite numbers."
         )
     return parsed.values
-
-
-def _check_width(name: str, columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise PasError(
-            f"With covariate {name!r} there are {columns:,} columns, over the limit of {MOST_COLUMNS}. "
-            "Text makes one for each value: group the rare ones, or check that a number is not mistyped."
-        )

@@ -13,15 +13,20 @@ from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
 from pas_spark.commands.delivery import checked_outputs, deliver
-from pas_spark.commands.estimate_warnings import outside_interval_warnings, setting_warnings, shift_warnings
+from pas_spark.commands.estimate_warnings import (
+    oddity_warnings,
+    outside_interval_warnings,
+    setting_warnings,
+    shift_warnings,
+)
 from pas_spark.commands.job import Job
-from pas_spark.commands.question import build_question, check_question, chosen_methods
+from pas_spark.commands.question import build_question, check_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.results.result import Result
 from pas_spark.stats import methods
-from pas_spark.stats.diagnostics import STATUSES, classical_risk, population_shift, status_codes
+from pas_spark.stats.diagnostics import STATUSES, classical_risk, population_shift, status_codes, worth_alone
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.sample import Sample
 from pas_spark.summary import Summary
@@ -49,13 +54,14 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         dropped = f" All {everything.n_dropped.sum():,} were invalid." if everything.n_dropped.any() else ""
         raise PasError(f"There are no rows to estimate from.{dropped} Check the input.")
     sample = summary.sample if filled.all() else summary.sample.take(filled)
-    names = chosen_methods(settings, len(summary.schema.predictions))
+    names, left_out = chosen_methods(settings, needs_of(summary, settings))
     question, warnings = build_question(summary, job, filled)
     key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
     status, shift = status_codes(summary.sample), population_shift(sample)
     warnings = [
         *summary.warnings,
         *warnings,
+        *left_out,
         *keys.lookalike_warnings(summary.keys),
         *shift_warnings(shift, summary.keys.filter(filled)),
         *label_slips(summary),
@@ -66,7 +72,9 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         "n_labeled": pa.array(everything.n_labeled),
         "n_unlabeled": pa.array(everything.n_unlabeled),
         "label_mean": pa.array(summary.sample.label_mean, mask=everything.n_labeled == 0),
-        "prediction_mean": _spread(sample.prediction_mean[:, 0], filled),
+        "prediction_mean": _spread(
+            sample.prediction_mean[:, 0] if sample.prediction_names else np.full(len(sample), np.nan), filled
+        ),
         "status": pa.array(STATUSES).take(status),
         "n_dropped": pa.array(everything.n_dropped),
     }
@@ -77,7 +85,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         if name == "classical" and baseline is not None:
             fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
         lead = lead or fit
-        warnings += outside_interval_warnings(name, fit)
+        warnings += outside_interval_warnings(name, fit) + oddity_warnings(fit, summary.keys.filter(filled))
         own = {
             "estimate": fit.estimate,
             "ci_lower": fit.lower,
@@ -111,6 +119,9 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
             "problems": int(shift.odd.sum()),
         },
         "predictions": list(summary.schema.predictions),
+        "prediction_worth": dict(zip(summary.schema.predictions, worth_alone(sample), strict=True))
+        if sample.labeled_size.any()
+        else {},
         "model": summary.schema.model,
         "devices": list(summary.devices),
         "summaries": [part.run_id for part in summary.parts if part.run_id],

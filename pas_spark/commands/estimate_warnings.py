@@ -8,9 +8,26 @@ import pyarrow as pa
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 from pas_spark.stats.diagnostics import Shift
-from pas_spark.stats.fit import Fit
+from pas_spark.stats.fit import Fit, Oddity
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
+
+_ODDITIES = {
+    Oddity.WILD_LABEL: "has a label far outside the usual span. It counts for little in what the problems share",
+    Oddity.WILD_PREDICTION: "has a prediction far outside the usual span, so its predictions were set aside",
+    Oddity.FAR_FROM_TARGET: "has labels that contradict what the other problems predict, so it keeps its own value",
+}
+_MOST_NAMED = 5
+
+
+def oddity_warnings(fit: Fit, key_table: pa.Table) -> list[str]:
+    warnings = []
+    for oddity, mask in fit.odd.items():
+        if len(rows := np.flatnonzero(mask)):
+            named = "; ".join(keys.describe_key(key_table, row) for row in rows[:_MOST_NAMED])
+            more = f" and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
+            warnings.append(f"{'Each of ' if len(rows) > 1 else ''}{named}{more} {_ODDITIES[oddity]}. Check its rows.")
+    return warnings
 
 
 def shift_warnings(shift: Shift, key_table: pa.Table) -> list[str]:
@@ -51,7 +68,7 @@ def setting_warnings(summary: Summary, settings: Settings, names: list[str], key
         warnings.append(
             f"moments {settings.moments} had no effect: it is for pas, shrink_classical and shrink_average."
         )
-    if not summary.problems.n_unlabeled.any():
+    if summary.schema.predictions and not summary.problems.n_unlabeled.any():
         warnings.append(
             "Every row has a label, so the predictions add little. To compare methods on such rows, run a backtest."
         )

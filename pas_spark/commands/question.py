@@ -21,17 +21,28 @@ from pas_spark.tables.inputs import driver_table
 from pas_spark.tables.names import folded, resolve_column
 
 
-def chosen_methods(settings: Settings, k: int = 1, default: tuple[str, ...] = (methods.DEFAULT,)) -> list[str]:
-    names = [name for name in settings.method or default if name != "all"]
-    if "all" in (settings.method or default):
-        names += [methods.DEFAULT, *(methods.METHODS if k == 1 else methods.FOR_SEVERAL_PREDICTIONS)]
-    methods.check_predictions(names, k)
-    return list(dict.fromkeys(names))
+def chosen_methods(
+    settings: Settings, needs: methods.Needs, default: tuple[str, ...] = (methods.DEFAULT,)
+) -> tuple[list[str], list[str]]:
+    """The methods to run, and warnings that say why `all` left some out."""
+    asked = settings.method or default
+    names = [name for name in asked if name != "all"]
+    for name in names:
+        methods.check_can_answer(name, needs)
+    left_out: dict[str, list[str]] = {}
+    for name in (methods.DEFAULT, *methods.METHODS) if "all" in asked else ():
+        (left_out.setdefault(reason, []) if (reason := methods.why_not(name, needs)) else names).append(name)
+    warnings = [f"Left out {', '.join(left)}: each {reason}." for reason, left in left_out.items()]
+    return list(dict.fromkeys(names)), warnings
+
+
+def needs_of(summary: Summary, settings: Settings) -> methods.Needs:
+    return methods.Needs(len(summary.schema.predictions))
 
 
 def check_question(settings: Settings) -> None:
     """What can be refused before any row is read."""
-    names = chosen_methods(settings, max(len(settings.prediction) + (settings.model is not None), 1))
+    names, _ = chosen_methods(settings, methods.Needs(max(len(settings.prediction) + (settings.model is not None), 1)))
     if settings.estimand != "process" and (others := [name for name in names if name != methods.DEFAULT]):
         raise PasError(
             f"Method {others[0]} has only the estimand process, not {settings.estimand}. "
@@ -46,13 +57,20 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
     if absent := [name for name in settings.covariates if folded(name) not in known]:
         raise PasError(f"The summary has no covariate {listed(absent)}. Give covariates when summarising.")
     used = [known[folded(name)] for name in settings.covariates] or list(summary.covariates)
-    design, warnings = covariates.design(
+    numbers, factors, warnings = covariates.split_covariates(
         {name: pc.filter(summary.covariates[name], filled) for name in used}, settings.decimal
     )
-    question = Question(settings.estimand, settings.alpha, settings.bounds, settings.moments, covariates=design)
+    question = Question(
+        settings.estimand,
+        settings.alpha,
+        settings.bounds,
+        settings.moments,
+        covariates=numbers,
+        factors=(*covariates.key_factors(summary.keys.filter(filled)), *factors),
+    )
     if settings.known_moments is not None:
         question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
-    return methods.with_bounds(summary.sample, question), warnings
+    return methods.with_bounds(summary.sample, question, [number for _, number in summary.schema.label_map]), warnings
 
 
 def _known_moments(key_table: pa.Table, job: Job) -> SecondMoments:

@@ -98,6 +98,13 @@ class CoMoments:
         at = [self.variables.index(name) for name in names]
         return CoMoments(tuple(names), self.weight, self.mean[:, at], self.scatter[:, at][:, :, at])
 
+    def transform(self, names: tuple[str, ...], matrix: Array) -> CoMoments:
+        """The moments of new variables, each a row of `matrix` times the old ones."""
+        scatter = np.einsum("ai,mib->mab", matrix, self.scatter @ matrix.T)
+        diagonal = np.einsum("mii->mi", scatter)
+        np.maximum(diagonal, 0, out=diagonal)
+        return CoMoments(names, self.weight, self.mean @ matrix.T, scatter)
+
     def merge(self, group: Array, groups: int) -> CoMoments:
         """Join the entries that share a `group`, as if their rows had been summarised together."""
         total = np.bincount(group, self.weight, groups)

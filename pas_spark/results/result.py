@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
+from pas_spark.base.errors import PasError
 from pas_spark.reporting import pages
 from pas_spark.reporting.sentences import describe_result
 from pas_spark.reporting.view import EstimatesView
 from pas_spark.results.result_table import ResultTable
 from pas_spark.stats.diagnostics import Shift
 from pas_spark.stats.fit import Fit
+from pas_spark.stats.posterior import Posterior
 from pas_spark.summary import Summary
 
 if TYPE_CHECKING:
@@ -27,6 +30,16 @@ class Result(ResultTable):
     shift: Shift
 
     kind: ClassVar[str] = "estimates"
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The joint uncertainty of the first method's estimates, in the table's order, less problems with no rows."""
+        if self.lead.posterior is None:
+            raise PasError(
+                f"Method {self.diagnostics['method']} has no posterior. "
+                "Use calibrated_pas, classical, ppi, pt or unipt."
+            )
+        return self.lead.posterior()
 
     def view(self) -> EstimatesView:
         return EstimatesView(self.table, self.diagnostics, self.summary, self.lead, self.shift)

@@ -7,6 +7,8 @@ from scipy.special import ndtri
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.variables import LABEL
+from pas_spark.stats.calibrated.slope import pool_scatter
+from pas_spark.stats.calibrated.wild import measure_wildness
 from pas_spark.stats.intervals import Bounds, typical_label_variance
 from pas_spark.stats.sample import Sample
 
@@ -18,6 +20,7 @@ _FEWEST_TO_SINGLE_OUT = 5
 def status_codes(sample: Sample) -> Array:
     """For each problem, the position in STATUSES of the first that applies."""
     varied = np.einsum("mii->m", sample.predictions.scatter) > 0
+    varied |= not sample.prediction_names
     n, N = sample.labeled_size, sample.unlabeled_size
     conditions = [n + N == 0, n == 0, n == 1, N == 0, ~varied, sample.label_min == sample.label_max]
     return np.select(conditions, list(range(len(conditions))), len(conditions)).astype(np.int8)
@@ -33,6 +36,21 @@ def classical_risk(sample: Sample, estimand: str, bounds: Bounds | None) -> floa
     return float(np.mean((ratio(variance, n) * factor)[n > 0]))
 
 
+def worth_alone(sample: Sample) -> list[dict[str, float]]:
+    """For each prediction by itself, with no shrinkage: the share R² of a label's variance inside a problem that it
+    explains, and how many more labels that is worth, n·(1/(1 − R²·N/(n + N)) − 1).
+    """
+    pooled, labels = pool_scatter(sample, measure_wildness(sample)), sample.labeled_size.sum()
+    label, cross, spread = pooled.matrix[0, 0], pooled.matrix[0, 1:], np.diag(pooled.matrix)[1:]
+    # A useless prediction explains one degree of freedom by chance.
+    explained = np.clip(ratio(ratio(cross**2, label * spread) * pooled.freedom - 1, pooled.freedom - 1), 0, 1)
+    hidden = sample.labeled_size @ ratio(sample.unlabeled_size, sample.predictions.weight) / labels
+    return [
+        {"explained": float(share), "labels_worth": round(float(labels * (1 / (1 - share * hidden) - 1)))}
+        for share in explained
+    ]
+
+
 @dataclass(frozen=True)
 class Shift:
     """Whether labelled and unlabelled rows have different predictions, as they should not if labels are random."""
@@ -45,6 +63,8 @@ class Shift:
 
 
 def population_shift(sample: Sample) -> Shift:
+    if not sample.prediction_names:
+        return Shift(np.zeros(len(sample)), np.zeros(len(sample), dtype=bool), 0.0, 0.0, alarm=False)
     n, N = sample.labeled_size[:, None], sample.unlabeled_size[:, None]
     variance = sample.predictions.variances * (ratio(1.0, n) + ratio(1.0, N))
     tested = (n > 0) & (N > 0) & (variance > 0)

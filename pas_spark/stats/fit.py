@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 from pas_spark.base.arrays import Array
 from pas_spark.stats.intervals import Bounds
+from pas_spark.stats.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -18,13 +20,24 @@ class SecondMoments:
 
 
 @dataclass(frozen=True)
+class Factor:
+    """A key or a text covariate, along which problems may be alike."""
+
+    name: str
+    levels: Array  # (m,) a whole number for each value
+    is_key: bool = True
+    family: int | None = None  # keys of one family name the same things, and number them alike
+
+
+@dataclass(frozen=True)
 class Question:
     estimand: str = "process"
     alpha: float = 0.1
     bounds: Bounds | None = None
     moments: str = "pooled"
     known: SecondMoments | None = None
-    covariates: Array | None = None  # (m, c)
+    covariates: dict[str, Array] = field(default_factory=dict)  # those that are numbers
+    factors: tuple[Factor, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,12 @@ class ErrorModel:
     residual: Array
     prior: Array
     rest: Array
+
+
+class Oddity(Enum):
+    WILD_LABEL = auto()
+    WILD_PREDICTION = auto()
+    FAR_FROM_TARGET = auto()
 
 
 @dataclass(frozen=True)
@@ -49,3 +68,5 @@ class Fit:
     target: Array | None = None  # what each problem was shrunk toward
     details: dict[str, Any] = field(default_factory=dict)
     error_model: ErrorModel | None = None
+    posterior: Callable[[], Posterior] | None = None  # it is large, so it is built when asked for
+    odd: dict[Oddity, Array] = field(default_factory=dict)  # masks of the problems to name in a warning

@@ -67,20 +67,47 @@ def source_noise(sample: Sample, power: Array, bounds: Bounds | None, own_power:
     return Noise(variance, freedom + np.minimum(_BORROWED_LABELS, freedom.sum() - freedom))
 
 
-def unbiased_half_width(sample: Sample, noise: Noise, alpha: float) -> Array:
+def label_skew(sample: Sample, bounds: Bounds | None, mean: Array) -> Array:
+    """κ: how fast a label's variance grows with its mean, or at least must, given the labels' range.
+
+        κ = ψ·(high − mean) − (mean − low) where that is positive, and its mirror image near the high end
+
+    ψ is the labels' variance over the most that their range allows. For two-valued labels it is 1, and κ is Wilson's
+    1 − 2p in any coding. For labels that stay clear of both ends, κ is 0.
+    """
+    low, high = sample.label_min.min(), sample.label_max.max()
+    if low == high and bounds is not None and np.isfinite(bounds).all():
+        low, high = bounds
+    below, above = np.clip(mean, low, high) - low, high - np.clip(mean, low, high)
+    return np.maximum(sample.dispersion * above - below, 0) - np.maximum(sample.dispersion * below - above, 0)
+
+
+def unbiased_half_width(sample: Sample, noise: Noise, alpha: float, bounds: Bounds | None) -> Array:
     half_width = t_quantile(noise.freedom, alpha) * np.sqrt(noise.variance)
-    if sample.binary:
+    if span := two_valued_span(sample, bounds):
         # Wilson's reach when no exception has been seen.
         z2 = ndtri(alpha / 2) ** 2
-        return np.maximum(half_width, z2 / (sample.labeled_size + z2))
+        return np.maximum(half_width, span * z2 / (sample.labeled_size + z2))
     return half_width
 
 
-def wilson(mean: Array, n: Array, alpha: float) -> tuple[Array, Array]:
+def two_valued_span(sample: Sample, bounds: Bounds | None) -> float:
+    """The bounds' distance if every label is on one of them, and else 0."""
+    on_bounds = (
+        bounds is not None and sample.two_valued and {sample.label_min.min(), sample.label_max.max()} <= {*bounds}
+    )
+    return bounds[1] - bounds[0] if bounds and on_bounds and np.isfinite(bounds).all() else 0.0
+
+
+def wilson(share: Array, n: Array, alpha: float) -> tuple[Array, Array]:
+    """Wilson's interval. After just one event its near end is too close, so there it is Poisson's exact one."""
     z2 = ndtri(alpha / 2) ** 2
-    centre = (n * mean + z2 / 2) / (n + z2)
-    reach = np.sqrt(z2 * np.maximum(n * mean * (1 - mean), 0) + z2**2 / 4) / (n + z2)
-    return np.clip(centre - reach, 0, mean), np.clip(centre + reach, mean, 1)
+    centre = (n * share + z2 / 2) / (n + z2)
+    reach = np.sqrt(z2 * np.maximum(n * share * (1 - share), 0) + z2**2 / 4) / (n + z2)
+    one_event = ratio(-np.log1p(-alpha / 2), n)
+    lower = np.where(n * share < 1.5, np.minimum(centre - reach, one_event), centre - reach)
+    upper = np.where(n * (1 - share) < 1.5, np.maximum(centre + reach, 1 - one_event), centre + reach)
+    return np.clip(lower, 0, share), np.clip(upper, share, 1)
 
 
 def bias_moments(distance: Array, variance: Array, weight: Array) -> tuple[float, float]:
@@ -100,8 +127,18 @@ def bias_moments(distance: Array, variance: Array, weight: Array) -> tuple[float
     return float(second * unit), float(kurtosis)
 
 
-def interval(estimate: Array, half_width: Array, bounds: Bounds | None) -> tuple[Array, Array]:
+def interval(
+    estimate: Array, half_width: Array, bounds: Bounds | None, step: Array | float = 0.0, alpha: float = 0.1
+) -> tuple[Array, Array]:
+    """`step` is how fast the estimate's variance grows with the mean: about what one more rare event would add to it.
+
+    The far end solves reach² = half_width² + z²·step·reach, as Wilson's does. The near end stops short of Wilson's
+    by 1.5·lean³/radius², which brings it close to the exact end for a Poisson count.
+    """
     low, high = bounds or (-np.inf, np.inf)
     # Centring inside the bounds keeps an estimate that lies outside them from getting an empty interval.
-    centre = np.clip(estimate, low, high)
-    return np.maximum(centre - half_width, low), np.minimum(centre + half_width, high)
+    centre, lean = np.clip(estimate, low, high), ndtri(alpha / 2) ** 2 / 2 * step
+    radius = np.hypot(half_width, lean)
+    spare = 1.5 * radius * ratio(np.abs(lean), radius) ** 3
+    lower, upper = centre + lean - radius - spare * (lean > 0), centre + lean + radius + spare * (lean < 0)
+    return np.maximum(lower, low), np.minimum(upper, high)

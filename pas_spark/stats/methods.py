@@ -1,55 +1,82 @@
-"""The estimators by name."""
+"""The estimators by name, and what each can be asked."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pas_spark.base.errors import PasError
-from pas_spark.moments.variables import FIRST_PREDICTION
 from pas_spark.stats.calibrated.estimator import calibrated_pas
 from pas_spark.stats.fit import Fit, Question
 from pas_spark.stats.paper import estimators as paper
 from pas_spark.stats.sample import Sample
 
+
+@dataclass(frozen=True)
+class Method:
+    fit: Callable[[Sample, Question], Fit]
+    needs_prediction: bool = True
+    takes_several: bool = False  # predictions
+
+
 DEFAULT = "calibrated_pas"
-METHODS: dict[str, Callable[[Sample, Question], Fit]] = {
-    "classical": paper.classical,
-    "prediction": paper.prediction,
-    "ppi": paper.ppi,
-    "pt": paper.pt,
-    "shrink_classical": paper.shrink_classical,
-    "shrink_average": paper.shrink_average,
-    "pas": paper.pas,
-    "unipt": paper.unipt,
-    "unipas": paper.unipas,
-    DEFAULT: calibrated_pas,
+METHODS = {
+    "classical": Method(paper.classical, needs_prediction=False, takes_several=True),
+    "prediction": Method(paper.prediction),
+    "ppi": Method(paper.ppi),
+    "pt": Method(paper.pt),
+    "shrink_classical": Method(paper.shrink_classical),
+    "shrink_average": Method(paper.shrink_average),
+    "pas": Method(paper.pas),
+    "unipt": Method(paper.unipt, takes_several=True),
+    "unipas": Method(paper.unipas),
+    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True),
 }
-FOR_SEVERAL_PREDICTIONS = ("classical", DEFAULT)
 
 
-def check_predictions(methods: Sequence[str], k: int) -> None:
-    if k > 1 and (single := [name for name in methods if name not in FOR_SEVERAL_PREDICTIONS]):
-        raise PasError(f"Method {single[0]} takes one prediction, but there are {k}. Give one, or use {DEFAULT}.")
+@dataclass(frozen=True)
+class Needs:
+    """What a run asks of a method."""
+
+    predictions: int = 1
 
 
-def with_bounds(sample: Sample, question: Question) -> Question:
-    """Check the labels against the bounds, and take 0/1 labels as bounded."""
+def why_not(name: str, needs: Needs) -> str | None:
+    method = METHODS[name]
+    if needs.predictions > 1 and not method.takes_several:
+        return f"takes one prediction, but there are {needs.predictions}"
+    if needs.predictions == 0 and method.needs_prediction:
+        return "needs a prediction or a model, and there is none"
+    return None
+
+
+def check_can_answer(name: str, needs: Needs) -> None:
+    if reason := why_not(name, needs):
+        able = ", ".join(other for other in METHODS if not why_not(other, needs))
+        raise PasError(f"Method {name} {reason}. These can be used: {able}.")
+
+
+def with_bounds(sample: Sample, question: Question, classes: Sequence[float] = ()) -> Question:
+    """Check the labels against the bounds. With none given, the `classes` of a label map, or 0/1 labels, imply them."""
+    lowest, highest = sample.label_min.min(initial=np.inf), sample.label_max.max(initial=-np.inf)
     if question.bounds is None:
+        # A label map may name only some values, such as "tie" among numbers.
+        if len(set(classes)) > 1 and min(classes) <= lowest and highest <= max(classes):
+            return replace(question, bounds=(min(classes), max(classes)))
         return replace(question, bounds=(0.0, 1.0)) if sample.binary else question
     low, high = question.bounds
-    for label in (sample.label_min.min(initial=np.inf), sample.label_max.max(initial=-np.inf)):
+    for label in (lowest, highest):
         slack = 1e-7 * min(abs(label), high - low)  # 0.1 in single precision is a little over 0.1
         if np.isfinite(label) and not low - slack <= label <= high + slack:
             raise PasError(f"The label {label:g} is outside the bounds {low:g} to {high:g}. Correct one or the other.")
     return question
 
 
-def fit(method: str, sample: Sample, question: Question) -> Fit:
+def fit(name: str, sample: Sample, question: Question) -> Fit:
     """Every problem must have at least one row."""
-    if method != "prediction" and not sample.labeled_size.any():
+    if name != "prediction" and not sample.labeled_size.any():
         raise PasError(
             "No row has a label, so the predictions cannot be corrected. Check the label column, "
             "or use method prediction for the model's own means."
         )
-    return METHODS[method](sample if method == DEFAULT else sample.select([FIRST_PREDICTION]), question)
+    return METHODS[name].fit(sample, question)

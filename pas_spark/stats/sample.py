@@ -12,7 +12,7 @@ from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.comoments import CoMoments
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.moments.problem_moments import ProblemMoments
-from pas_spark.moments.variables import LABEL
+from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,20 @@ class Sample:
         labeled = self.labeled.select([LABEL, *predictions])
         return replace(self, labeled=labeled, unlabeled=self.unlabeled.select(predictions))
 
+    def combined(self, weights: Array) -> Sample:
+        """With the one prediction weights·f. If there is no prediction, it is the labels' overall mean."""
+        if weights.tolist() == [1]:
+            return self
+        both = np.zeros((2, 1 + len(weights)))
+        both[0, 0], both[1, 1:] = 1, weights
+        labeled, unlabeled = (
+            self.labeled.transform((LABEL, FIRST_PREDICTION), both),
+            self.unlabeled.transform((FIRST_PREDICTION,), weights[None]),
+        )
+        if not len(weights):
+            labeled.mean[:, 1] = unlabeled.mean[:, 0] = self.overall_label_mean
+        return replace(self, labeled=labeled, unlabeled=unlabeled)
+
     def __len__(self) -> int:
         return len(self.label_min)
 
@@ -65,6 +79,11 @@ class Sample:
         # A sum divided by a count can round to just outside the labels' own range.
         inside = np.minimum(np.maximum(self.labeled.mean_of(LABEL), self.label_min), self.label_max)
         return np.where(self.labeled_size > 0, inside, 0.0)
+
+    @cached_property
+    def overall_label_mean(self) -> Array:
+        """Of all the labels, with no axis."""
+        return ratio(self.labeled_size @ self.label_mean, self.labeled_size.sum())
 
     @cached_property
     def labeled_predictions(self) -> CoMoments:
@@ -94,14 +113,19 @@ class Sample:
         return CoMoments(self.prediction_names, size, self.prediction_mean - share[:, None] * self.gap, scatter)
 
     @cached_property
+    def dispersion(self) -> float:
+        """The labels' variance over the most that their range allows: Σ(y − Ȳ)² / Σ(Ȳ − low)(high − Ȳ)."""
+        seen = self.labeled_size > 0
+        mean, low, high = self.label_mean[seen], self.label_min.min(initial=np.inf), self.label_max.max(initial=-np.inf)
+        most = self.labeled_size[seen] @ ((mean - low) * (high - mean))
+        return float(np.minimum(ratio(self.labeled.scatter_of(LABEL, LABEL).sum(), most, 1.0), 1))
+
+    @cached_property
     def two_valued(self) -> bool:
-        """Whether every label is the lowest or the highest: only then is the mean of (y − low)(high − y) zero."""
-        n, low, high = self.labeled_size, self.label_min.min(initial=np.inf), self.label_max.max(initial=-np.inf)
-        if not n.any():
-            return False
-        interior = (self.label_mean - low) * (high - self.label_mean) - ratio(self.labeled.scatter_of(LABEL, LABEL), n)
-        ends = np.concatenate([self.label_min[n > 0], self.label_max[n > 0]])
-        return bool(np.all(interior[n > 0] <= 1e-11 * (high - low) ** 2) and np.all((ends == low) | (ends == high)))
+        """Whether every label is the lowest or the highest."""
+        seen = self.labeled_size > 0
+        ends = np.concatenate([self.label_min[seen], self.label_max[seen]])
+        return bool(seen.any() and self.dispersion > 1 - 1e-9 and np.all((ends == ends.min()) | (ends == ends.max())))
 
     @property
     def binary(self) -> bool:

@@ -1,4 +1,6 @@
-"""How much a label moves with the predictions inside a problem, and how much noise is left."""
+"""How much a label moves with the prediction inside a problem."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
@@ -6,146 +8,114 @@ import numpy as np
 from scipy.special import softmax
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats.intervals import Bounds, residual_scatter, typical_label_variance
+from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
+from pas_spark.stats.calibrated import constants
+from pas_spark.stats.calibrated.terms import fenced, orthonormal, standardised
+from pas_spark.stats.calibrated.wild import Wildness
 from pas_spark.stats.sample import Sample
 
 # Ratios of explained to residual variance, with a half-Cauchy prior on their square root.
-_SIGNAL = np.exp(np.arange(-8.0, 30.0))
-_SIGNAL_PRIOR = softmax(0.5 * np.log(_SIGNAL) - np.log1p(_SIGNAL))
-_COLLINEAR = 1e-10
-_LABELS_PER_EVENT = 4.0
-# A problem's own slope or variance counts for half at this many labels. Both are correlated with its mean.
-OWN_LABELS = 20.0
+SIGNAL = np.exp(np.arange(-8.0, 30.0))
+SIGNAL_PRIOR = softmax(0.5 * np.log(SIGNAL) - np.log1p(SIGNAL))
 
 
 @dataclass(frozen=True)
-class Slopes:
-    shared: Array  # (k,)
-    own: Array  # (m, k)
-    covariance: Array  # (k, k), of the shared slope
-    fitted_variance: Array  # (m,) of y − slope·f, as fitted across problems
-    blended_variance: Array  # (m,) the same, moved toward the problem's own as its labels grow
-    freedom: float  # behind the variances
+class SharedSlope:
+    value: float
+    variance: float
+    parameters: float  # the degrees of freedom that it used
 
 
-def whitening(gram: Array) -> Array:
-    """W with W'·gram·W = I, without the directions in which nothing varies."""
-    scale = ratio(1.0, np.sqrt(np.diag(gram)))
-    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-    kept = values > _COLLINEAR
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+@dataclass(frozen=True)
+class PooledScatter:
+    """The scatter of the label and the predictions inside problems, added up so that no problem dominates."""
+
+    matrix: Array
+    freedom: float
+    evidence: float  # how many labels it is worth in choosing a slope
 
 
-def distinct_predictions(sample: Sample) -> list[int]:
-    """The predictions that are not a linear function of earlier ones. The first always stays."""
-    total = sample.predictions.pooled().scatter[0]
-    kept = [0]
-    for index in range(1, len(sample.prediction_names)):
-        with_it = [*kept, index]
-        if whitening(total[np.ix_(with_it, with_it)]).shape[1] > whitening(total[np.ix_(kept, kept)]).shape[1]:
-            kept.append(index)
-    return kept
-
-
-def within_covariance(sample: Sample) -> Array:
-    """The predictions' covariance inside a typical problem."""
-    return ratio(sample.predictions.scatter.sum(axis=0), sample.predictions.freedom.sum())
-
-
-def fit_slopes(sample: Sample, bounds: Bounds | None) -> Slopes:
+def pool_scatter(sample: Sample, wildness: Wildness) -> PooledScatter:
     freedom = sample.labeled.freedom
-    scatter, total = sample.labeled.scatter.sum(axis=0), float(freedom.sum())
-    if total == 0:
+    if freedom.any():
+        most = max(constants.MOST_TYPICAL_PROBLEMS * np.median(freedom[freedom > 0]), constants.MOST_LABELS)
+        weight = wildness.label_trust * wildness.labeled_prediction_trust * np.minimum(ratio(most, freedom), 1)
+        weight /= weight[freedom > 0].max()
+        matrix, total = np.einsum("m,mij->ij", weight, sample.labeled.scatter), float(weight @ freedom)
+    else:
         # With one label each, only the labels taken as one sample can show a slope.
-        scatter, total = sample.labeled.pooled().scatter[0], float(sample.labeled_size.sum() - 1)
+        matrix, total = sample.labeled.pooled().scatter[0], float(sample.labeled_size.sum() - 1)
     evidence = total
-    if sample.binary:
-        # Rare 0/1 labels tell only as much as their rarer class does.
-        ones = sample.labeled_size @ sample.label_mean
-        evidence = min(total, _LABELS_PER_EVENT * max(min(ones, sample.labeled_size.sum() - ones), 1.0))
-    shared, covariance, fitted = _shared_slope(scatter, total, evidence, within_covariance(sample))
-    contrast = np.insert(-shared, 0, 1.0)
-    left = max(total - fitted, 1.0)
-    # No residual among all the labels shows only that errors are rarer than one in that many.
-    floor = typical_label_variance(sample, bounds) / (1 + total if scatter[0, 0] > 0 else 1)
-    pooled = max(contrast @ scatter @ contrast / left, floor)
-
-    common = _fitted_variance(sample, residual_scatter(sample, shared), freedom, pooled)
-    own, spent = _own_slopes(sample, shared, common)
-    residual = residual_scatter(sample, own)
-    freedom = freedom - spent * (2 - spent)
-    if spent.any():
-        pooled = max(min(pooled, residual.sum() / max(freedom.sum() - fitted, 1.0)), floor)
-        common = _fitted_variance(sample, residual, freedom, pooled)
-    blended = (residual + OWN_LABELS * common) / (freedom + OWN_LABELS)
-    inflation = 1 + ratio(spent, sample.labeled_size)
-    return Slopes(shared, own, covariance, common * inflation, blended * inflation, left)
+    if sample.two_valued:
+        low, high = sample.label_min.min(), sample.label_max.max()
+        highs = float(ratio(sample.labeled_size @ (sample.label_mean - low), high - low))
+        evidence = min(total, constants.LABELS_PER_EVENT * max(min(highs, sample.labeled_size.sum() - highs), 1.0))
+    return PooledScatter(matrix, total, evidence)
 
 
-def _shared_slope(scatter: Array, freedom: float, evidence: float, population: Array) -> tuple[Array, Array, float]:
-    """The posterior mean and covariance of β, and the degrees of freedom that it used.
+def calibrated_odds(sample: Sample) -> float:
+    """The prior odds of the slope 1. A model whose overall level is right is more likely to have the right slope."""
+    one = sample.labeled.pooled()
+    contrast = np.array([1.0, -1.0])
+    noise = max(one.variance_of(LABEL)[0], float(ratio(contrast @ one.scatter[0] @ contrast, one.freedom[0])))
+    misfit = float(ratio((one.mean[0] @ contrast) ** 2 * one.weight[0], noise))
+    return float(1 + constants.RIGHT_LEVEL_ODDS * np.exp(-misfit / 2))
 
-    A model is as likely to be useless (β = 0), to predict the label itself (β = 1), or to have any other slope.
+
+def shared_slope(pooled: PooledScatter, prediction_variance: float, odds_of_one: float) -> SharedSlope:
+    """The posterior of β. A model may be useless (0), predict the label itself (1), or have any slope.
+
     With many labels this is least squares. With a handful, it avoids a wild slope.
     """
-    k, label_scatter = len(population), scatter[0, 0]
-    basis = whitening(population)
-    if label_scatter <= 0 or not basis.size:
-        return np.zeros(k), np.zeros((k, k)), 0.0
-    spread, rotation = np.linalg.eigh(basis.T @ scatter[1:, 1:] @ basis)
-    basis, spread = basis @ rotation, np.maximum(spread, 0)
-    cross = basis.T @ scatter[1:, 0]
-    inverse = 1 / (spread + 1 / _SIGNAL[:, None])
-    # A prediction that varies far more than the label is on another scale, so its slope is not 1.
-    as_is = np.flatnonzero((np.diag(population) > 0) & (np.diag(population) <= 10 * label_scatter / freedom))
-    slopes = np.vstack([(inverse * cross) @ basis.T, np.zeros(k), np.eye(k)[as_is]])
-    explained = np.r_[inverse @ cross**2, 0.0, (2 * scatter[0, 1:] - np.diag(scatter)[1:])[as_is]]
-    residual = np.maximum(1 - explained / label_scatter, 1e-12)
-    free = np.log(_SIGNAL_PRIOR) - 0.5 * np.log1p(_SIGNAL[:, None] * spread).sum(axis=1)
-    prior = np.r_[free, 0.0, np.full(len(as_is), -np.log(max(len(as_is), 1)))]
-    weights = softmax(prior - 0.5 * evidence * np.log(residual))
-    mean = weights @ slopes
-    of_free = weights[: len(_SIGNAL)]
-    noise = (of_free * residual[: len(_SIGNAL)]) @ inverse * label_scatter / freedom
-    covariance = (slopes - mean).T * weights @ (slopes - mean) + basis * noise @ basis.T
-    return mean, covariance, float(of_free @ inverse @ spread)
+    (label, cross), (_, prediction) = pooled.matrix
+    if label <= 0 or prediction_variance <= 0:
+        return SharedSlope(0.0, 0.0, 0.0)
+    inverse = 1 / (prediction + prediction_variance / SIGNAL)
+    same_scale = prediction_variance <= constants.OTHER_SCALE * label / pooled.freedom
+    slopes = np.r_[inverse * cross, 0.0, 1.0]
+    residual = np.maximum(1 - np.r_[inverse * cross**2, 0.0, 2 * cross - prediction] / label, 1e-12)
+    any_slope = np.log(SIGNAL_PRIOR) - 0.5 * np.log1p(SIGNAL * prediction / prediction_variance)
+    chances = softmax(
+        np.r_[any_slope, 0.0, np.log(odds_of_one) if same_scale else -np.inf] - 0.5 * pooled.evidence * np.log(residual)
+    )
+    mean, free = chances @ slopes, chances[:-2]
+    variance = chances @ (slopes - mean) ** 2 + (free * residual[:-2]) @ inverse * label / pooled.freedom
+    return SharedSlope(float(mean), float(variance), float(free @ inverse * prediction))
 
 
-def _fitted_variance(sample: Sample, residual: Array, freedom: Array, pooled: float) -> Array:
-    """Regress the problems' variances on τ² and Z, and keep as much of the fit as stands out from noise."""
-    used, flat = freedom > 0, np.full(len(sample), pooled)
-    features = np.hstack([sample.predictions.variances, sample.predictions.mean])
-    if used.sum() < features.shape[1] + 4 or residual.sum() <= 0:
-        return flat
-    features = standardised(features, used, clip=True)
-    features = features - freedom @ features / freedom.sum()
-    basis = features @ whitening(features.T * freedom @ features)
-    excess = residual / residual.sum() * freedom.sum() - freedom
-    coefficients = basis.T @ excess
-    trend = basis @ coefficients
-    noise = (excess - freedom * trend) ** 2 @ (basis**2).sum(axis=1)
-    share = max(1 - float(ratio(2 * noise, coefficients @ coefficients, 1.0)), 0.0)
-    return flat * np.maximum(1 + share * trend, 0.1)
+def refined_across_problems(slope: SharedSlope, sample: Sample, wildness: Wildness) -> SharedSlope:
+    """Z̄ − Z is chance alone, so the regression of Ȳ on it across problems shows β too. It counts where n is 1 or 2."""
+    n = sample.labeled_size
+    weight = np.minimum(n, np.median(n[n > 0])) * wildness.label_trust * wildness.prediction_trust
+    if (count := np.count_nonzero(weight)) < constants.FEWEST_PROBLEMS_FOR_SLOPE or not sample.labeled.freedom.any():
+        return slope
+    weight, used, everywhere = weight / weight.sum(), weight > 0, sample.predictions.mean_of(FIRST_PREDICTION)
+    controls = {"level": np.ones(len(n)), "Z": standardised(fenced(everywhere, used, wildness.prediction_span), used)}
+    chance = np.where(used, sample.labeled.mean_of(FIRST_PREDICTION) - everywhere, 0.0)
+    label = sample.label_mean - weight @ sample.label_mean
+    for control in orthonormal(controls, weight, 2).values():
+        chance, label = (column - weight @ (control * column) * control for column in (chance, label))
+    if (spread := weight @ chance**2) <= 1e-12 * wildness.prediction_span**2:
+        return slope
+    value = weight @ (chance * label) / spread
+    squares = (label - value * chance) ** 2
+    variance = max(weight @ squares / spread / (count - 3), (weight * chance) ** 2 @ squares / spread**2)
+    share = float(ratio(slope.variance, slope.variance + variance))
+    return SharedSlope(slope.value + share * (value - slope.value), slope.variance * (1 - share), slope.parameters)
 
 
-def standardised(columns: Array, used: Array, clip: bool = False) -> Array:
-    """Mean 0 and variance 1 over the `used` rows. A column that varies only by rounding becomes 0."""
-    sample = columns if used.all() else columns[used]
-    low, high = sample.min(axis=0), sample.max(axis=0)
-    varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-    centred = (np.clip(columns, low, high) if clip else columns) - sample.mean(axis=0)
-    return centred * ratio(varies.astype(float), sample.std(axis=0))
+def own_slopes(sample: Sample, shared: SharedSlope, noise: Array, wildness: Wildness) -> tuple[Array, Array]:
+    """Each problem's slope, and the degrees of freedom that it used.
 
-
-def _own_slopes(sample: Sample, shared: Array, variance: Array) -> tuple[Array, Array]:
-    """Let a problem with many labels depart from the shared slope, as far as slopes differ between problems."""
-    direction = shared if len(sample.prediction_names) > 1 else np.ones(1)
-    moved = sample.labeled.scatter[:, :, 1:] @ direction
-    information = np.maximum(moved[:, 1:] @ direction, 0) / variance
-    score = (moved[:, 0] - moved[:, 1:] @ shared) / variance
-    trust = np.maximum(sample.labeled_size - 2, 0) / (sample.labeled_size + OWN_LABELS)
+    β_j = β + trust · s²·score / (1 + s²·information), where s² is how much slopes are seen to differ. A problem with a
+    wild prediction gets the slope 0.
+    """
+    scatter, n = sample.labeled.scatter_of(FIRST_PREDICTION, FIRST_PREDICTION), sample.labeled_size
+    information = scatter / noise
+    score = (sample.labeled.scatter_of(LABEL, FIRST_PREDICTION) - shared.value * scatter) / noise
+    trust = np.maximum(n - 2, 0) / (n + constants.OWN_LABELS) * wildness.label_trust * wildness.labeled_prediction_trust
     excess = trust * (ratio(score**2, information) - (information > 0))
     # Only what is left after two standard errors counts as a real difference.
     spread = float(ratio(max(excess.sum() - 2 * np.sqrt(2 * trust @ trust), 0.0), trust @ information))
     step = trust * spread / (1 + spread * information)
-    return shared + (step * score)[:, None] * direction, step * information
+    return (shared.value + step * score) * wildness.prediction_trust, step * information

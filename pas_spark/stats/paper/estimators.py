@@ -11,18 +11,25 @@ import numpy as np
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
 from pas_spark.stats import intervals
+from pas_spark.stats.calibrated.combination import combine_predictions
+from pas_spark.stats.calibrated.slope import pool_scatter
+from pas_spark.stats.calibrated.wild import measure_wildness
 from pas_spark.stats.critical import robust_half_width
 from pas_spark.stats.fit import Fit, Question, SecondMoments
 from pas_spark.stats.paper.cure import Cure, shrinkage
+from pas_spark.stats.posterior import ErrorSource, Posterior
 from pas_spark.stats.sample import Sample
 
 
 def classical(sample: Sample, question: Question) -> Fit:
+    sample = sample.combined(np.eye(1, len(sample.prediction_names))[0])
     fit = _unbiased(sample, question, np.zeros(len(sample)))
-    if not sample.binary:
+    if not (span := intervals.two_valued_span(sample, question.bounds)):
         return fit
-    lower, upper = intervals.wilson(sample.label_mean, sample.labeled_size, question.alpha)
-    return replace(fit, lower=lower, upper=upper)
+    low = question.bounds[0] if question.bounds else 0.0
+    share = np.clip((sample.label_mean - low) / span, 0, 1)
+    lower, upper = intervals.wilson(share, sample.labeled_size, question.alpha)
+    return replace(fit, lower=low + span * lower, upper=low + span * upper)
 
 
 def prediction(sample: Sample, question: Question) -> Fit:
@@ -42,6 +49,12 @@ def pt(sample: Sample, question: Question) -> Fit:
 
 
 def unipt(sample: Sample, question: Question) -> Fit:
+    """Several predictions are first combined into one, on the label's scale."""
+    if len(sample.prediction_names) > 1:
+        weights = combine_predictions(sample).weights
+        one = sample.combined(weights)
+        (_, cross), (_, spread) = pool_scatter(one, measure_wildness(one)).matrix
+        sample = sample.combined(weights * ratio(cross, spread))
     return _unbiased(sample, question, _shared_power(sample))
 
 
@@ -133,15 +146,24 @@ def _unbiased(sample: Sample, question: Question, power: Array, own_power: bool 
     labeled = sample.labeled_size > 0
     estimate = _source(sample, power)
     noise = intervals.source_noise(sample, power, question.bounds, own_power)
-    half_width = intervals.unbiased_half_width(sample, noise, question.alpha)
+    half_width = intervals.unbiased_half_width(sample, noise, question.alpha, question.bounds)
+    variance = noise.variance
     if not labeled.all():
         # All that is known of such a problem is how far off the predictions are in the others.
         distance = (estimate - sample.prediction_mean[:, 0])[labeled]
         error = np.mean(np.maximum(distance**2, noise.variance[labeled]))
         error = error + ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
+        variance = np.where(labeled, variance, error)
         half_width = np.where(labeled, half_width, intervals.t_quantile(labeled.sum(), question.alpha) * error**0.5)
-    lower, upper = intervals.interval(estimate, half_width, question.bounds)
-    return Fit(estimate, lower, upper, power, labeled.astype(float), risk=float(noise.variance[labeled].mean()))
+    step = ratio(intervals.label_skew(sample, question.bounds, estimate), sample.labeled_size)
+    lower, upper = intervals.interval(estimate, half_width, question.bounds, step, question.alpha)
+
+    def posterior() -> Posterior:
+        sources, freedom = (ErrorSource.independent(variance),), float(sample.labeled.freedom.sum())
+        return Posterior(estimate, sources, freedom, ratio(step, variance), question.bounds)
+
+    risk = float(noise.variance[labeled].mean())
+    return Fit(estimate, lower, upper, power, labeled.astype(float), risk, posterior=posterior)
 
 
 def _shrunk(
@@ -176,12 +198,18 @@ def _shrunk(
 
     distance_variance = np.maximum(noise.variance + target_variance - 2 * noise_covariance, 0)
     bias2, kurtosis = intervals.bias_moments(distance[tuning], distance_variance[tuning], np.ones(tuning.sum()))
+    # Few problems show the bias only roughly, and an interval suffers more from too little of it than too much.
+    cautious_bias2 = np.hypot(bias2, np.sqrt(2 / tuning.sum()) * (bias2 + distance_variance[tuning].mean()))
     spread = (1 - b) ** 2 * noise.variance + b**2 * target_variance + 2 * b * (1 - b) * noise_covariance
-    half_width = robust_half_width(spread, b**2 * bias2, kurtosis, question.alpha)
+    half_width = robust_half_width(spread, b**2 * cautious_bias2, kurtosis, question.alpha)
     # As the weight nears 1 the interval must near the source's own small-sample one.
     unshrunk = _unbiased(sample, question, power, own_power and question.known is None)
-    small_sample = intervals.unbiased_half_width(sample, noise, question.alpha)
-    lower, upper = intervals.interval(estimate, np.maximum(half_width, (1 - b) * small_sample), question.bounds)
+    small_sample = intervals.unbiased_half_width(sample, noise, question.alpha, question.bounds)
+    # A rare event moves the problem's own mean, and also what all the problems show of the targets' bias.
+    reach = ratio(1 - b, sample.labeled_size) + b / sample.labeled_size.sum()
+    step = reach * intervals.label_skew(sample, question.bounds, estimate)
+    half_width = np.maximum(half_width, (1 - b) * small_sample)
+    lower, upper = intervals.interval(estimate, half_width, question.bounds, step, question.alpha)
     return Fit(
         estimate,
         np.where(labeled, lower, unshrunk.lower),

@@ -1,0 +1,88 @@
+"""Every tuned constant of `calibrated_pas`, with its reason.
+
+They were chosen on draws of the cells of scripts/simulation_grid.py and of the paper's synthetic model, and checked
+on the public data sets. docs/figures.md says which were moved after that check.
+"""
+
+import numpy as np
+
+FEWEST_PROBLEMS = 3  # Stein's bound: shrinking fewer means than this cannot be safe
+
+# ---- Inside a problem
+
+# A prediction that varies this many times as much as the label is on another scale, so its slope is not 1.
+OTHER_SCALE = 10.0
+# A model whose overall level is right is this much more likely to have the slope 1.
+RIGHT_LEVEL_ODDS = 8.0
+# Rare two-valued labels tell about a slope only as much as their rarer class does: this many labels for each.
+LABELS_PER_EVENT = 4.0
+# The prior odds that many predictions are best used as their plain average, or as one of them alone.
+BASE_ALONE_ODDS = 4.0
+# A problem's own slope or variance counts for half at this many labels. Both are correlated with its mean.
+OWN_LABELS = 20.0
+# In the weights, a problem's own variance counts for half once it has had room for this many extreme labels.
+OWN_EXTREMES = 100.0
+# In the pooled slope, no problem counts for more than this many typical problems, or else this many labels.
+MOST_TYPICAL_PROBLEMS, MOST_LABELS = 10.0, 50.0
+# A variable's usual span is at least this many of its typical standard deviations. Two labels show too little of it.
+SPAN_IN_DEVIATIONS = 4.0
+# Rare predictions can span the labels' whole range with a tiny deviation, but not beyond this many of them.
+WIDEST_SPAN_IN_DEVIATIONS = 100.0
+# A problem is named in a warning when its scatter is this many times the most that the usual span allows.
+WILD_SCATTER = 8.0
+# Fewer problems than this cannot show a slope by themselves.
+FEWEST_PROBLEMS_FOR_SLOPE = 20
+# The prior odds that problems hardly differ, for each problem over each degree of freedom inside them.
+ALIKE_ODDS = 3.0
+# A fitted variance is at least this share of the pooled one, since a line through variances can reach 0.
+LEAST_VARIANCE_SHARE = 0.1
+
+# ---- Across problems
+
+# A prediction mean beyond the central ones by this many times their spread is held there, so it cannot tilt the target.
+FENCE = 4.0
+# Predictions this many standard errors from the labels' level are on another scale, and no guide to it.
+FURTHEST_LEVEL = 30.0
+# The single predictions join the target, beside their combination, only with this many problems for each.
+PROBLEMS_FOR_EACH_PREDICTION = 20
+# A target's column is left out if less than this share of it is new. The rest would extrapolate noise.
+LEAST_NEW_SHARE = 0.03
+# The components of a prior: normals with these multiples of its variance, and then a Cauchy.
+VARIANCE_MULTIPLES = np.array([1.0, 4.0, 16.0, 64.0])
+CAUCHY_SCALE = 10.0  # in standard deviations of an ordinary effect and its noise together
+
+
+def _tails(decay: float, cauchy: float) -> list[float]:
+    normals = decay ** np.arange(len(VARIANCE_MULTIPLES))
+    return [*((1 - cauchy) * normals / normals.sum()), cauchy]
+
+
+# The components' weights under each hypothesis, and the hypotheses' prior chances.
+EFFECT_TAILS = np.array([_tails(0, 1e-4), _tails(0, 0.01), _tails(0.08, 1e-3), _tails(0.25, 1e-3), _tails(0.6, 1e-3)])
+EFFECT_TAIL_CHANCES = np.array([0.6, 0.1, 0.1, 0.1, 0.1])
+# A model is either calibrated, or wrong in a few ways by any amount.
+TARGET_TAILS = np.array([_tails(0, 1e-3), _tails(0, 0.4)])
+TARGET_TAIL_CHANCES = np.array([0.5, 0.5])
+# The prior density of log ω is (ω / (ω + noise)) to this power. A lower one expects more terms to explain nothing.
+OWN_POWER, KEY_POWER, TARGET_POWER = 0.4, 0.2, -0.1
+# Noisier problems often differ more. Their variance is ω·vᵃ, with these exponents a and their prior chances.
+NOISE_EXPONENTS, NOISE_EXPONENT_CHANCES = np.array([0.0, 0.5, 1.0]), np.array([0.6, 0.2, 0.2])
+# A few extreme labels can put a problem this many standard errors from its target, and no further, in the fit.
+NOISE_REACH = 2.5
+FAR = 5.0  # standard errors at which a problem is named in a warning
+
+# ---- Intervals
+
+# An interval suffers more from too little ω than too much, so it allows for this many of ω's standard errors.
+OMEGA_STANDARD_ERRORS = 1.05
+# An interval moves toward its problem's own labels by this many of its standard deviations for each standard error
+# that they lie from the target. That trades a little average coverage for much more in the unusual problems.
+TILT = 0.12
+
+# ---- Cost
+
+# Rounds of solving for the effects and updating their variances. More change the error by under 1%.
+ROUNDS_WITH_KEYS, ROUNDS_WITHOUT_KEYS = 6, 4
+MOST_EFFECTS_TO_AVERAGE = 4000  # with more, one prior fits far best, and a sample finds it
+MOST_SAMPLED_EFFECTS = 20_000
+MOST_EXACT_COEFFICIENTS = 600  # their covariance is held whole

@@ -1,0 +1,69 @@
+"""From the fitted label means to the mean that was asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.stats.calibrated.label_means import LabelMeans
+from pas_spark.stats.calibrated.prediction_means import PredictionMeans
+from pas_spark.stats.calibrated.within import Within
+from pas_spark.stats.fit import Question
+from pas_spark.stats.intervals import label_skew
+from pas_spark.stats.posterior import ErrorSource, Posterior
+from pas_spark.stats.sample import Sample
+
+
+@dataclass(frozen=True)
+class Answer:
+    estimate: Array
+    variance: Array
+    squared_error: Array
+    beyond_labels: Array  # the part of the variance that more labels would not reduce
+    step: Array  # how fast the variance grows with the mean
+    freedom: float
+    posterior: Callable[[], Posterior]
+
+
+def read_estimand(
+    sample: Sample, question: Question, within: Within, predictions: PredictionMeans, labels: LabelMeans
+) -> Answer:
+    """With θ the fitted mean for the true mean prediction μ, and s the unlabelled share of the rows:
+
+    process    θ                          and μ's own error comes in times β
+    unlabeled  θ + β(Z̃ − μ)               and the hidden rows' own noise s²/N comes in
+    table      (1 − s)·Ȳ + s·unlabeled
+    """
+    slope, labeled = within.slope, sample.labeled_size > 0
+    of_hidden_rows = (sample.unlabeled_size > 0) & (question.estimand != "process")
+    estimate = labels.estimate + of_hidden_rows * slope * (sample.prediction_mean[:, 0] - predictions.estimate)
+    hidden = of_hidden_rows * ratio(within.residual.blended, sample.unlabeled_size)
+    # μ's error also reaches the estimate through the target. ω holds the usual amount of that already.
+    doubt = np.minimum(predictions.variance, within.wildness.prediction_span**2 / 4)
+    through_target = labels.drift**2 * np.maximum(doubt - doubt[labeled].mean(), 0)
+    reach = ~of_hidden_rows * np.sqrt(slope**2 + 2 * np.maximum(slope * labels.drift, 0))
+    from_predictions = reach**2 * predictions.variance
+
+    low, high = question.bounds or (-np.inf, np.inf)
+    estimate, scale = np.clip(estimate, low, high), np.ones(len(sample))
+    skew = label_skew(within.tame, question.bounds, estimate)
+    residual = labels.share * within.residual.working + (1 - labels.share) * within.residual.blended
+    third_cumulant = skew * (labels.variance**2 + hidden**2) / residual
+    third_cumulant += skew * from_predictions**2 / (residual + slope**2 * within.prediction.blended)
+    beyond_labels = hidden + through_target + from_predictions
+    step = ratio(third_cumulant, labels.variance + beyond_labels)
+    if question.estimand == "table":
+        scale = ratio(sample.unlabeled_size, sample.predictions.weight)
+        estimate = np.clip(sample.label_mean + scale * (estimate - sample.label_mean), low, high)
+    variance = scale**2 * (labels.variance + beyond_labels)
+
+    def posterior() -> Posterior:
+        rest = ErrorSource.independent(scale**2 * (hidden + through_target))
+        sources = (*labels.error_sources(scale), *predictions.error_sources(scale * reach), rest)
+        return Posterior(estimate, sources, within.residual.freedom, ratio(scale * step, variance), question.bounds)
+
+    squared_error = scale**2 * (labels.squared_error + beyond_labels)
+    return Answer(estimate, variance, squared_error, beyond_labels, scale * step, within.residual.freedom, posterior)

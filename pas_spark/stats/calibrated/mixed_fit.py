@@ -1,0 +1,130 @@
+"""What goes into the mixed model, and what can be read from it once it is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.stats.calibrated import constants
+from pas_spark.stats.calibrated.linear_system import LinearSystem, Solution
+from pas_spark.stats.calibrated.priors import LearnedPrior
+from pas_spark.stats.posterior import ErrorSource
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A problem that is not `observed` holds any finite value and positive noise, and gets its target alone."""
+
+    value: Array
+    observed: Array
+    noise: Array  # v: the variance that sets the weights, fitted across problems
+    own_noise: Array  # the same, moved toward what the problem's own rows show
+    freedom: float  # behind v
+    step: Array | float = 0.0  # how fast v grows with the mean, as it does for rare events
+
+    def tail_noise(self, distance: Array) -> Array:
+        """The variance under which a normal has the chance of so large a distance that the real noise may have.
+
+        For rare events that is Bennett's bound, v·x² / 2[(1 + x)·log(1 + x) − x] with x = step·distance/v.
+        """
+        x = np.maximum(self.step * distance / self.noise, 1e-3)
+        return np.maximum(self.own_noise, self.noise * x**2 / (2 * ((1 + x) * np.log1p(x) - x)))
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    sources: Sources
+    column_names: list[str]
+    system: LinearSystem
+    solution: Solution
+    weight: Array  # 1/(v + the variance of u), or 0 where not observed
+    distance: Array  # d: the source less what the other problems alone predict
+    judged: Array  # d, less any part that a few extreme rows could explain
+    surprise: Array  # d in cautious standard errors
+    learned: LearnedPrior
+    prior_variance: Array  # ω_j: of u, before the problem's own rows are seen
+
+    def _everywhere(self, of_observed: Array) -> Array:
+        whole = np.zeros(len(self.weight))
+        whole[self.sources.observed] = of_observed
+        return whole
+
+    @cached_property
+    def _pull(self) -> Array:
+        """v·E[1/D], where D is the variance of d."""
+        return self.sources.noise * self._everywhere(self.learned.precision)
+
+    @cached_property
+    def estimate(self) -> Array:
+        """S − v·E[1/D]·d"""
+        return np.where(self.sources.observed, self.sources.value - self._pull * self.distance, self.solution.fitted)
+
+    @cached_property
+    def share(self) -> Array:
+        """B = v/(v + the variance of u): how much of the estimate is the target."""
+        noise = self.sources.noise
+        return np.minimum(ratio(noise, ratio(noise, self._pull) - self.solution.held_out_variance, 1.0), 1)
+
+    @cached_property
+    def target_variance(self) -> Array:
+        return self.solution.held_out_variance / (1 + self.weight * self.solution.held_out_variance)
+
+    @cached_property
+    def variance(self) -> Array:
+        """v·(1 − v·E[1/D]) + v²d²·Var(1/D), with the problem's own noise, and with ω checked against the data."""
+        sources, (scale, standard_error) = self.sources, self._omega_scale(self.distance)
+        doubt = self._everywhere(self.learned.precision_variance) * (sources.noise * self.judged) ** 2
+        own = sources.noise * (1 - self._pull) + doubt + (1 - self.share) ** 2 * (sources.own_noise - sources.noise)
+        # The fit set some large distances aside as noise. Whatever of ω they hid is put back.
+        hidden = max(scale - max(self._omega_scale(self.judged)[0], 1), 0)
+        shortfall = hidden + np.hypot(1, constants.OMEGA_STANDARD_ERRORS * standard_error) - 1
+        variance = np.where(sources.observed, own, self.solution.held_out_variance + self.prior_variance)
+        return np.asarray(variance + self.share**2 * self.prior_variance * shortfall)
+
+    @cached_property
+    def squared_error(self) -> Array:
+        """(1 − B)²v + B²(the target's variance + ω). This ω is unbiased, where the prior keeps the other off zero."""
+        bias = self.solution.held_out_variance + max(self._omega_scale(self.distance)[0], 0) * self.prior_variance
+        return np.asarray((1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias)
+
+    def _omega_scale(self, distance: Array) -> tuple[float, float]:
+        """What ω must be multiplied by for the ordinary problems' d² to have their mean, and its standard error."""
+        ordinary = self.sources.observed & ~self.far
+        omega, noise = self.prior_variance[ordinary], (self.sources.noise + self.solution.held_out_variance)[ordinary]
+        weight, excess = omega / (noise + omega) ** 2, distance[ordinary] ** 2 - noise
+        scale = float(ratio(weight @ excess, weight @ omega, 1.0))
+        return scale, float(np.sqrt(ratio(2.0, weight @ omega)))
+
+    @property
+    def far(self) -> Array:
+        return np.abs(self.surprise) > constants.FAR
+
+    @property
+    def regression(self) -> Array:
+        """x'b"""
+        return np.asarray(self.system.dense @ self.solution.coefficients[: len(self.column_names)])
+
+    def term_variances(self) -> dict[str, float]:
+        """How much of the targets' mean square each column and key term makes."""
+        coefficients = self.solution.coefficients
+        variances = {name: float(coefficients[index] ** 2) for index, name in enumerate(self.column_names)}
+        for term, start in zip(self.system.terms, self.system.ends, strict=False):
+            variances[term.name] = float(np.var(coefficients[start + term.levels] @ term.signs))
+        return variances
+
+    def risk_at(self, omega: float) -> float:
+        """The unbiased risk estimate, mean of v(1 − 2B) + B²d², with each target held as the others predict it."""
+        seen = self.sources.observed & ~self.far
+        noise, spread = self.sources.noise[seen], omega / self.learned.omega * self.prior_variance[seen]
+        share = noise / (noise + self.solution.held_out_variance[seen] + spread)
+        return float(np.mean(noise * (1 - 2 * share) + (share * self.distance[seen]) ** 2))
+
+    def error_sources(self, scale: Array) -> tuple[ErrorSource, ...]:
+        """The errors of scale × estimate: B times the target's, and each problem's own."""
+        own = np.maximum(self.variance - self.share**2 * self.target_variance, 0)
+        shared = sparse.diags(scale * self.share) @ self.system.matrix()
+        return ErrorSource(shared, self.solution.covariance), ErrorSource.independent(scale**2 * own)

@@ -1,0 +1,62 @@
+"""The variance of a variable inside each problem, when most problems have too few rows to show their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.stats.calibrated import constants
+from pas_spark.stats.calibrated.terms import held_inside, orthonormal
+from pas_spark.stats.calibrated.wild import trust
+
+
+@dataclass(frozen=True)
+class RowVariance:
+    """Each is (own scatter + prior freedom × fitted variance) / (own freedom + prior freedom)."""
+
+    working: Array  # for the weights. It leans on the fit, since a problem's own is correlated with its mean
+    blended: Array  # for the intervals
+    freedom: float
+
+    @property
+    def cautious(self) -> Array:
+        return np.maximum(self.working, self.blended)
+
+
+def fit_row_variance(
+    scatter: Array, freedom: Array, wildness: Array, span: float, features: Sequence[Array], floor: float
+) -> RowVariance:
+    """Regress the problems' variances on the `features`, and keep as much of the fit as stands out from noise.
+
+    No problem counts for more than OWN_LABELS labels, and a wild one for nothing. `span` is the usual range of a row.
+    """
+    weight = freedom / (1 + freedom / constants.OWN_LABELS) * trust(wildness)
+    own = ratio(scatter, freedom)
+    pooled = float(ratio(weight @ own, weight.sum()))
+    fitted = np.full(len(scatter), max(pooled, floor))
+    if features and pooled > 0 and np.count_nonzero(weight) >= len(features) + 4:
+        fitted *= np.maximum(1 + _trend(own / pooled - 1, weight, features), constants.LEAST_VARIANCE_SHARE)
+
+    def blend(prior_freedom: Array | float) -> Array:
+        # What a wild row adds is its problem's alone, and is not averaged away.
+        ordinary = scatter / np.maximum(wildness, 1)
+        return (ordinary + prior_freedom * fitted) / (freedom + prior_freedom) + ratio(scatter - ordinary, freedom)
+
+    room = np.maximum(ratio(constants.OWN_EXTREMES * span**2, fitted), constants.OWN_LABELS)
+    return RowVariance(blend(room), blend(constants.OWN_LABELS), float(freedom @ trust(wildness)))
+
+
+def _trend(excess: Array, weight: Array, features: Sequence[Array]) -> Array:
+    used = weight > 0
+    columns = {str(index): held_inside(feature, used) for index, feature in enumerate(features)}
+    basis = np.column_stack(list(orthonormal({"": np.ones(len(weight)), **columns}, weight, len(weight)).values()))[
+        :, 1:
+    ]
+    weight = weight / weight.sum()
+    coefficients = basis.T @ (weight * excess)
+    trend = basis @ coefficients
+    noise = (weight * (excess - trend)) ** 2 @ (basis**2).sum(axis=1)
+    return np.asarray(trend * max(1 - float(ratio(2 * noise, coefficients @ coefficients, 1.0)), 0.0))

@@ -1,0 +1,98 @@
+"""What the rows inside each problem show: the slope, and the variance of the residuals and of the prediction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.moments.variables import FIRST_PREDICTION
+from pas_spark.stats.calibrated import constants
+from pas_spark.stats.calibrated.noise import RowVariance, fit_row_variance
+from pas_spark.stats.calibrated.slope import (
+    PooledScatter,
+    SharedSlope,
+    calibrated_odds,
+    own_slopes,
+    pool_scatter,
+    refined_across_problems,
+    shared_slope,
+)
+from pas_spark.stats.calibrated.terms import fenced, standardised
+from pas_spark.stats.calibrated.wild import Wildness, measure_wildness
+from pas_spark.stats.intervals import Bounds, label_skew, residual_scatter, typical_label_variance
+from pas_spark.stats.sample import Sample
+
+
+@dataclass(frozen=True)
+class Within:
+    shared: SharedSlope
+    slope: Array  # β_j
+    residual: RowVariance  # of y − β_j·f, with the cost of fitting β_j
+    prediction: RowVariance  # τ²
+    prediction_spread: Array  # each problem's own τ², held to the usual span
+    wildness: Wildness
+    tame: Sample  # the problems with no wild label, which show the labels' range and skew
+
+
+def fit_within(sample: Sample, bounds: Bounds | None, spent: float) -> Within:
+    """`sample` has one prediction, and `spent` degrees of freedom went into making it."""
+    wildness, rows, everywhere = measure_wildness(sample), sample.predictions, np.ones(len(sample), dtype=bool)
+    scatter = rows.scatter_of(FIRST_PREDICTION, FIRST_PREDICTION)
+    prediction = fit_row_variance(scatter, rows.freedom, wildness.prediction, wildness.prediction_span, [], 0.0)
+    spread = np.minimum(rows.variance_of(FIRST_PREDICTION), wildness.prediction_span**2 / 4)
+    level = fenced(rows.mean_of(FIRST_PREDICTION), everywhere, wildness.prediction_span)
+    features = [standardised(spread, everywhere), standardised(level, everywhere)]
+
+    pooled = pool_scatter(sample, wildness)
+    shared = shared_slope(pooled, float(ratio(spread @ rows.freedom, rows.freedom.sum())), calibrated_odds(sample))
+    shared = refined_across_problems(shared, sample, wildness)
+    left = max(pooled.freedom - shared.parameters - spent, 1.0)
+    tame = sample.take(wildness.label <= max(wildness.label[sample.labeled_size > 0].min(), 1))
+    floor = _least_variance(tame, bounds, pooled, shared.value)
+
+    def residual_variance(slope: Array, used: Array) -> RowVariance:
+        freedom = (sample.labeled.freedom - used * (2 - used)) * left / max(pooled.freedom, 1.0)
+        scatter = residual_scatter(sample, slope[:, None])
+        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, features, floor)
+        # Errors in a fitted slope, and in the weights of many predictions, add to each residual.
+        cost = (1 + ratio(used, sample.labeled_size)) * (1 + spent / left)
+        return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0))
+
+    residual = residual_variance(shared.value * wildness.prediction_trust, np.zeros(len(sample)))
+    slope, used = own_slopes(sample, shared, residual.working, wildness)
+    if used.any():
+        residual = residual_variance(slope, used)
+    residual = replace(residual, working=residual.working * _toward_total_variance(sample, shared.value, residual))
+    return Within(shared, slope, residual, prediction, spread, wildness, tame)
+
+
+def _least_variance(sample: Sample, bounds: Bounds | None, pooled: PooledScatter, slope: float) -> float:
+    """No residual among all the labels shows only that errors are rarer than one in that many."""
+    if pooled.matrix[0, 0] <= 0:
+        return typical_label_variance(sample, bounds)
+    rare_event = float(label_skew(sample, bounds, sample.overall_label_mean)) ** 2 * sample.dispersion**2
+    least = max(
+        pooled.matrix[0, 0] / pooled.freedom / (1 + pooled.freedom), rare_event / (1 + sample.labeled_size.sum())
+    )
+    # With one label each, the labels taken as one sample are all that there is.
+    return float(least if sample.labeled.freedom.any() else max(_total_variance(sample, slope), least))
+
+
+def _total_variance(sample: Sample, slope: float) -> float:
+    """Of the residuals taken as one sample, which holds the differences between problems too."""
+    one, contrast = sample.labeled.pooled(), np.array([1.0, -slope])
+    return float(ratio(contrast @ one.scatter[0] @ contrast, one.freedom[0]))
+
+
+def _toward_total_variance(sample: Sample, slope: float, residual: RowVariance) -> float:
+    """A variance that is too low by chance would pass for real differences between all the problems.
+
+    So it is multiplied by r^−p, where r is its share of the total variance, and p the chance that it is all of it.
+    """
+    labeled = sample.labeled_size > 0
+    share = min(float(ratio(float(np.mean(residual.working[labeled])), _total_variance(sample, slope), 1.0)), 1.0)
+    likelihood = np.exp(-residual.freedom / 2 * (share - 1 - np.log(share)))
+    odds = constants.ALIKE_ODDS * labeled.sum() / residual.freedom * likelihood
+    return float(share ** -(odds / (1 + odds)))
