@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pas_spark.base.errors import first_line
+from pas_spark.base.errors import excerpt, first_line
 from pas_spark.tables.formats.quoting import Misfit, QuoteMisfit, Quoting, has_quoting, whole_rows
 
 
@@ -109,7 +109,7 @@ class RowParser:
 
     def _width_misfit(self, text: str) -> Misfit:
         return Misfit(
-            f"has a row that does not have the header's {self.header_width} fields: {text[:120]!r}. "
+            f"has a row that does not have the header's {self.header_width} fields: {excerpt(text, 120)!r}. "
             f"Quote values that hold {self.delimiter!r}, remove notes under the table, "
             "or pass --delimiter or --header-row."
         )

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import PasError, excerpt
 from pas_spark.tables import nested
 from pas_spark.tables.formats import decoding
 from pas_spark.tables.names import folded
@@ -38,7 +38,7 @@ def line_records(lines: str, path: str) -> Iterator[Record]:
         except (ValueError, RecursionError):
             record = None
         if not isinstance(record, dict):
-            raise PasError(f"{path} has a line that is not a JSON object: {line[:80]!r}. Write one per line.")
+            raise PasError(f"{path} has a line that is not a JSON object: {excerpt(line, 80)!r}. Write one per line.")
         yield record
 
 
@@ -75,7 +75,9 @@ def _too_long(path: str) -> PasError:
 
 
 def _not_objects(path: str, text: str) -> PasError:
-    return PasError(f"{path} has {text[:80]!r} where a whole JSON object should be. Write one object for each row.")
+    return PasError(
+        f"{path} has {excerpt(text, 80)!r} where a whole JSON object should be. Write one object for each row."
+    )
 
 
 def _without_half_characters(record: Any, source: str) -> Any:

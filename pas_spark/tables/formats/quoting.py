@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import Any
 
+from pas_spark.base.errors import excerpt
 from pas_spark.tables.formats import decoding
 
 
@@ -136,4 +137,4 @@ def _quote_misfit(text: bytes, quoting: Quoting, delimiter: str) -> QuoteMisfit:
 
 
 def _excerpt(text: bytes) -> str:
-    return repr(text[:120].decode(errors="replace").partition("\n")[0])
+    return repr(excerpt(text.partition(b"\n")[0].decode(errors="replace"), 120))
