@@ -77,6 +77,24 @@ class LabelsMatched(Record):
 
 
 @dataclass(frozen=True)
+class ItemsRepeated(Record):
+    example: str  # of an id
+
+
+@dataclass(frozen=True)
+class RowsRepeated(Record):
+    """The rows of repeated items, after the first of each."""
+
+
+@dataclass(frozen=True)
+class CopiesDiffer(Record):
+    """Items whose ratings were combined, although their rows differ in another column."""
+
+    column: str
+    example: str  # of an id
+
+
+@dataclass(frozen=True)
 class RowsRead(Record):
     pass
 

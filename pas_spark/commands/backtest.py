@@ -21,7 +21,7 @@ from pas_spark.commands.job import Job
 from pas_spark.commands.question import build_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import check_distinct, require_columns
-from pas_spark.engines.pass_checks import check_join, check_pass
+from pas_spark.engines.pass_checks import check_join, check_pass, repeat_warnings
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_rows, with_labels
 from pas_spark.moments.problem_moments import ProblemMoments
@@ -62,16 +62,15 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     if len(sources) < len(settings.input) or any(is_summary(source) for _, source in sources):
         raise PasError("A backtest hides single labels, so it needs the rows, not a summary.")
     check_distinct(sources)
-    tables = []
-    for _, source in sources:
-        scan = scans.scan_rows(job, source, sheet)
-        numbers = scan.layout.variables
-        schema = pa.schema([*scan.key_schema, *((name, pa.float64()) for name in numbers)])
-        tables.append(job.engine.collect(scan, _labeled_rows, schema, report))
+    all_scans = [scans.scan_rows(job, source, sheet) for _, source in sources]
+    scan, numbers = all_scans[0], all_scans[0].layout.variables
+    schemas = [pa.schema([*own.key_schema, *((name, pa.float64()) for name in numbers)]) for own in all_scans]
+    tables = job.engine.collect(all_scans, _labeled_rows, schemas, report)
     _check_size(sum(table.num_rows for table in tables))
     warnings = check_pass(report, report.total(RowsInvalid), settings.on_invalid) + check_join(
         sheet, report, settings.id
     )
+    warnings += repeat_warnings([own.row_spec for own in all_scans], report, settings.id)
     if skipped := report.total(RowsUnlabeled):
         warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -121,7 +120,7 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
     # Eight standard deviations above the mean, so that enough rows pass and few more reach the driver.
     threshold = np.minimum(ratio(extra + 8 * np.sqrt(extra) + 20, room), 1.0)
     wanted = extra > 0
-    found = list(_candidate_tables(job, keys.take_rows(key_table, wanted), threshold[wanted]))
+    found = _candidate_tables(job, keys.take_rows(key_table, wanted), threshold[wanted])
     ids = keys.as_array(keys.concat_keys([table.select(["id"]) for table in found])["id"])
     problem, chance = (np.concatenate([table[name].to_numpy() for table in found]) for name in ("problem", "chance"))
     order = np.lexsort([chance, problem])
@@ -145,9 +144,9 @@ def _draw(job: Job, summary: Summary, key_table: pa.Table, extra: Array, room: A
     return pa.table(columns | {summary.schema.label: pa.nulls(len(chosen), pa.float64())})
 
 
-def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> Iterator[pa.Table]:
+def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> list[pa.Table]:
     settings, sheet = job.settings, scans.read_sheet(job)
-    work = partial(candidates, key_table, threshold, settings.seed)
+    all_scans, schemas = [], []
     for data, labeled in [*((data, True) for data in settings.input), *((data, False) for data in settings.unlabeled)]:
         if isinstance(data, Summary) or is_summary(source := scans.open_rows(job, data, labeled)):
             raise PasError("A summary has no items to draw. Give the rows, or leave id out.")
@@ -155,8 +154,8 @@ def _candidate_tables(job: Job, key_table: pa.Table, threshold: Array) -> Iterat
         row_spec = scan.row_spec
         assert row_spec.id is not None
         # The draw needs no predictions, so the model does not run again.
-        scan = replace(scan, row_spec=row_spec.without_model())
-        schema = pa.schema(
-            [("id", keys.key_type(row_spec.types[row_spec.id])), ("problem", pa.int64()), ("chance", pa.float64())]
-        )
-        yield job.engine.collect(scan, work, schema, TaskReport())
+        all_scans.append(replace(scan, row_spec=row_spec.without_model()))
+        id_type = keys.key_type(row_spec.types[row_spec.id])
+        schemas.append(pa.schema([("id", id_type), ("problem", pa.int64()), ("chance", pa.float64())]))
+    work = partial(candidates, key_table, threshold, settings.seed)
+    return job.engine.collect(all_scans, work, schemas, TaskReport())

@@ -121,7 +121,8 @@ def scan_rows(
     key_places += [place(name) for name in settings.covariates]
     label = place_for_labels(settings.label, sheet is not None)
     predictions, features = [place(name) for name in settings.prediction], [place(name) for name in settings.features]
-    id_place = place(settings.id) if settings.id and (sheet or with_id) else None
+    needs_id = bool(sheet or with_id or settings.ratings)
+    id_place = place(settings.id) if settings.id and (needs_id or _has_plain_column(source, settings.id)) else None
     for name in _given(*settings.strata, settings.row_weight) if sheet else ():
         if not find_column(name, source.columns, where):
             raise PasError(
@@ -153,6 +154,7 @@ def scan_rows(
         predictions,
         features,
         id_place,
+        finds_repeats=id_place is not None,
         covariate_count=len(settings.covariates),
         design=settings.design,
         strata=strata,
@@ -166,6 +168,11 @@ def scan_rows(
     if sheet and id_place is not None:
         row_spec = replace(row_spec, sheet=replace(sheet, ids=ids_like(sheet, types[id_place], columns[id_place])))
     return job.scan(source, row_spec)
+
+
+def _has_plain_column(source: AnySource, name: str) -> bool:
+    column = find_column(name, source.columns, source.name)
+    return column is not None and not pa.types.is_nested(keys.key_type(source.types([column])[0]))
 
 
 def check_feature(kind: pa.DataType, column: str, where: str) -> None:

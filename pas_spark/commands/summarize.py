@@ -13,7 +13,7 @@ from pas_spark.base.logs import log
 from pas_spark.base.task_report import MultiLabelScored, TaskReport
 from pas_spark.commands import patterns, scans
 from pas_spark.commands.job import Job
-from pas_spark.engines.pass_checks import check_join, check_pass, devices_used
+from pas_spark.engines.pass_checks import check_join, check_pass, devices_used, repeat_warnings
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.moments.problem_moments import ProblemMoments
@@ -133,6 +133,7 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
     partials = job.engine.reduce(all_scans, settings.max_problems, report)
     invalid_rows = sum(int(problems.n_dropped.sum()) for _, problems in partials)
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
+    warnings += repeat_warnings([scan.row_spec for scan in all_scans], report, settings.id)
     schema = scans.summary_schema(all_scans[0], job, report)
     multi_label = bool(report.total(MultiLabelScored))
     summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, multi_label, devices=devices_used(report))
@@ -170,5 +171,5 @@ def _two_table_warnings(summary: Summary, unlabeled: list[Scan]) -> list[str]:
         f"Column {label!r} of {scan.source.name} was ignored, as that table is given as unlabelled. If it holds the "
         "labelled items too, they count twice: give it as the only input."
         for scan in unlabeled
-        if find_column(label, scan.source.columns, scan.source.name)
+        if not scan.row_spec.design.ratings and find_column(label, scan.source.columns, scan.source.name)
     ]

@@ -10,6 +10,8 @@ import pyarrow as pa
 
 from pas_spark.base.errors import Corrections, PasError
 from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
+from pas_spark.engines.items.buckets import open_buckets
+from pas_spark.engines.items.stages import first_stage, second_stage
 from pas_spark.engines.pass_checks import check_pass
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
 from pas_spark.engines.row_scores import ScoreRequest, with_predictions
@@ -35,24 +37,29 @@ class LocalEngine:
         return open_source(data, reading, None)
 
     def reduce(self, scans: Sequence[Scan], most_problems: int, report: TaskReport) -> list[Partial]:
-        results = []
-        for scan in scans:
-            held: list[Partial] = []
-            for table in _run(scan, reduce_rows, report):
-                held.append(from_table(table, scan.layout))
-                entries = _distinct(held, len(scan.key_schema))
-                if entries > most_problems and _distinct(held, len(scan.row_spec.keys)) > most_problems:
-                    raise too_many_problems(most_problems)
-                if entries > most_entries(most_problems):
-                    raise too_many_entries(most_problems)
-                # Merging takes memory, and frees none when the keys are row ids.
-                if sum(keys.num_rows for keys, _ in held) >= 2 * entries:
-                    held = [merged(held)]
-            results += [merged(held)] if len(held) > 1 else held
-        return results
+        # Scans whose keys have other types are matched later, by the summary.
+        by_types: dict[pa.Schema, list[Partial]] = {}
+        for number, table in _joint_pass(scans, reduce_rows, report):
+            scan = scans[number]
+            held = by_types.setdefault(scan.key_schema, [])
+            held.append(from_table(table, scan.layout))
+            entries = _distinct(held, len(scan.key_schema))
+            if entries > most_problems and _distinct(held, len(scan.row_spec.keys)) > most_problems:
+                raise too_many_problems(most_problems)
+            if entries > most_entries(most_problems):
+                raise too_many_entries(most_problems)
+            # Merging takes memory, and frees none when the keys are row ids.
+            if sum(keys.num_rows for keys, _ in held) >= 2 * entries:
+                held[:] = [merged(held)]
+        return [merged(held) if len(held) > 1 else held[0] for held in by_types.values()]
 
-    def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:
-        return pa.concat_tables([schema.empty_table(), *(table.cast(schema) for table in _run(scan, work, report))])
+    def collect(
+        self, scans: Sequence[Scan], work: Work, schemas: Sequence[pa.Schema], report: TaskReport
+    ) -> list[pa.Table]:
+        tables = [[schema.empty_table()] for schema in schemas]
+        for number, table in _joint_pass(scans, work, report):
+            tables[number].append(table.cast(schemas[number]))
+        return [pa.concat_tables(own) for own in tables]
 
     def prepare_scoring(self, scan: Scan, report: TaskReport) -> Scan:
         return scan
@@ -77,6 +84,14 @@ class LocalEngine:
 
 def _run(scan: Scan, work: Work, report: TaskReport) -> Iterator[pa.Table]:
     return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), report)
+
+
+def _joint_pass(scans: Sequence[Scan], work: Work, report: TaskReport) -> Iterator[tuple[int, pa.Table]]:
+    """What `work` yields, with the number of the scan that the rows came from."""
+    with open_buckets() as buckets:
+        for number, scan in enumerate(scans):
+            yield from ((number, table) for table in _run(scan, partial(first_stage, number, work, buckets), report))
+        yield from second_stage([scan.row_spec for scan in scans], work, buckets, TaskResources(), report)
 
 
 def _distinct(held: list[Partial], width: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -10,9 +11,12 @@ import pyarrow.compute as pc
 
 from pas_spark.base.errors import Corrections, PasError, Replan, listed
 from pas_spark.base.task_report import (
+    CopiesDiffer,
     DeviceUsed,
     InvalidValue,
+    ItemsRepeated,
     ModelLoaded,
+    RowsRepeated,
     ShapesRefused,
     ShapesScored,
     TaskReport,
@@ -72,6 +76,31 @@ def check_pass(report: TaskReport, invalid_rows: int, on_invalid: str, fate: str
     return [*report.warnings(), f"{found} {fate}"]
 
 
+def repeat_warnings(row_specs: Sequence[RowSpec], report: TaskReport, id_column: str | None) -> list[str]:
+    """A repeat is no error, as the first release let it pass. One id in several problems is not even a repeat."""
+    warnings = [
+        f"{row_spec.where} has no column {id_column!r} of plain values, so its items were not checked for repeats."
+        for row_spec in row_specs
+        if id_column and row_spec.id is None
+    ]
+    if items := report.total(ItemsRepeated):
+        example, extra = next(iter(report.records(ItemsRepeated))).example, report.total(RowsRepeated)
+        warnings.append(
+            f"{items:,} items appear more than once in their problem, such as {id_column} {example}. Every row was "
+            f"counted, {extra:,} more than there are items, so the estimates may be biased and the intervals too "
+            "narrow. To count each item once, with the mean of its labels, pass --ratings mean. If they are different "
+            "items, give another id."
+        )
+    differing = report.records(CopiesDiffer)
+    for column in dict.fromkeys(record.column for record in differing):
+        own = {record.example: count for record, count in differing.items() if record.column == column}
+        warnings.append(
+            f"The rows of {sum(own.values()):,} items differ in {column!r}, such as {id_column} {min(own)}. Each item "
+            "took the values of one of its rows. If those rows are different items, add what tells them apart to by."
+        )
+    return warnings
+
+
 def check_join(sheet: LabelSheet | None, report: TaskReport, id_column: str | None) -> list[str]:
     """Each label of the sheet should have met exactly one item."""
     if sheet is None:
@@ -81,7 +110,8 @@ def check_join(sheet: LabelSheet | None, report: TaskReport, id_column: str | No
         raise PasError(
             f"{(counts > 1).sum():,} labelled ids are duplicated among the items, such as "
             f"{listed(pc.filter(sheet.ids, counts > 1)[:5].to_pylist())}. "
-            f"Make {id_column!r} unique, so that each label counts once."
+            f"Make {id_column!r} unique, so that each label counts once. If the rows are copies of one item, pass "
+            "--ratings mean."
         )
     if counts.all():
         return list(sheet.warnings)

@@ -32,8 +32,10 @@ class Engine(Protocol):
     def reduce(self, scans: Sequence[Scan], most_problems: int, report: TaskReport) -> list[Partial]:
         """The per-problem moments of the scans that have rows."""
 
-    def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:
-        """All that `work` yields, on the driver."""
+    def collect(
+        self, scans: Sequence[Scan], work: Work, schemas: Sequence[pa.Schema], report: TaskReport
+    ) -> list[pa.Table]:
+        """All that `work` yields, on the driver. Each scan has its own schema, and the tables are in no order."""
 
     def prepare_scoring(self, scan: Scan, report: TaskReport) -> Scan:
         """The scan, with whatever must be known about the model before the first row is written."""

@@ -24,6 +24,7 @@ class RowSpec:
     features: list[int] = field(default_factory=list)
     id: int | None = None
     sheet: LabelSheet | None = None  # with its ids in the rows' type
+    finds_repeats: bool = False  # the pass reports items that appear twice
     covariate_count: int = 0
     design: Design = field(default_factory=Design)
     strata: list[int] = field(default_factory=list)
@@ -82,6 +83,7 @@ class RowSpec:
             predictions=[kept.index(at) for at in self.predictions],
             label=label,
             id=id_place,
+            finds_repeats=False,
             design=Design(self.design.row_weight, ratings=self.design.ratings),
             strata=[],
             row_weight=row_weight,

@@ -58,12 +58,12 @@ def scored(
 ) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of rows with the model's predictions, which have no columns if there is no model."""
     progress = Progress(resources.log_progress)
-    for batch, outputs in _through_model(row_spec, _noting_warnings(batches, report), resources, report):
+    for batch, outputs in _through_model(row_spec, noting_warnings(batches, report), resources, report):
         progress.add(batch.num_rows)
         yield batch, outputs
 
 
-def _noting_warnings(batches: Batches, report: TaskReport) -> Batches:
+def noting_warnings(batches: Batches, report: TaskReport) -> Batches:
     for batch in batches:
         if warning := reader_warning(batch):
             report.add(WarningRaised(warning))
@@ -115,6 +115,8 @@ def _read_batch(
     for name in (LABEL, *[CHANCE] * bool(design.label_probability)):
         if name not in variables:
             variables[name] = np.full(size, np.nan)
+    if design.ratings:
+        variables[LABEL] = batch.columns[-1].to_numpy()  # from all the item's ratings
     weighs = variables[ROW_WEIGHT] != 0 if design.row_weight else np.ones(size, dtype=bool)
     invalid = np.isnan(outputs).any(axis=1) & weighs
     origin = tag(batch.schema.field(0), "origin", "")
@@ -202,7 +204,7 @@ def _cure(rule: Requirement, row_spec: RowSpec, numbers: values.Numbers | None) 
 
 def with_labels(row_spec: RowSpec, batches: Batches, report: TaskReport) -> Batches:
     """Only the rows with a label, valid or not, so that a model need not see the others."""
-    for batch in _noting_warnings(batches, report):
+    for batch in noting_warnings(batches, report):
         kept = _sheet_rows(row_spec, batch) >= 0 if row_spec.sheet is not None else np.zeros(batch.num_rows, dtype=bool)
         if row_spec.label is not None:
             numbers = read_numbers(row_spec, batch, row_spec.label)

@@ -78,7 +78,7 @@ def spark_schema(schema: pa.Schema) -> StructType:
         raise PasError(f"Spark has no such column type ({first_line(error)}). Cast that column to text.") from error
 
 
-def _pack(batch: pa.RecordBatch) -> bytes:
+def pack_batch(batch: pa.RecordBatch) -> bytes:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
@@ -98,7 +98,7 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     if not table.num_rows:
         return spark.createDataFrame([], schema).toDF(*table.column_names)
     rows = max(1, _SHIPPED_BYTES * table.num_rows // max(table.nbytes, 1))
-    packed = [(bytearray(_pack(batch)),) for batch in positional.combine_chunks().to_batches(rows)]
+    packed = [(bytearray(pack_batch(batch)),) for batch in positional.combine_chunks().to_batches(rows)]
     frame = spark.createDataFrame(packed, "packed binary").coalesce(len(packed))
     return frame.mapInArrow(unpack, schema).toDF(*table.column_names)
 
@@ -106,7 +106,7 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
 def collect_frame(frame: DataFrame) -> pa.Table:
     def pack(batches: Batches) -> Batches:
         for batch in batches:
-            yield pa.record_batch([pa.array([_pack(batch)])], names=["packed"])
+            yield pa.record_batch([pa.array([pack_batch(batch)])], names=["packed"])
 
     source = FrameSource(frame, "the DataFrame")
     positional = frame.toDF(*[f"c{index}" for index in range(len(source.columns))])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from functools import reduce as fold
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -20,8 +19,8 @@ from pas_spark.engines.rows import scored
 from pas_spark.engines.scan import Scan, Work
 from pas_spark.engines.spark import aggregate
 from pas_spark.engines.spark.actions import running
+from pas_spark.engines.spark.joint_pass import JointColumns, joint_pass
 from pas_spark.engines.spark.partitioning import map_rows
-from pas_spark.engines.spark.task import REPORT_FIELDS
 from pas_spark.outputs.writing import write_frame
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.batches import first_rows
@@ -59,39 +58,42 @@ class SparkEngine:
         return source
 
     def reduce(self, scans: Sequence[Scan], most_problems: int, report: TaskReport) -> list[Partial]:
-        """Scans with the same key types share an action. The others are matched on the driver, which can refuse."""
-        alike: dict[pa.Schema, list[Scan]] = {}
-        for scan in scans:
-            alike.setdefault(scan.key_schema, []).append(scan)
-        spark = self.session()
-        results, slots = [], task_slots(spark)
-        for keys, group in alike.items():
-            layout, in_jvm = group[0].layout, all(map(aggregate.stays_in_jvm, group))
-            if in_jvm:
-                problems = aggregate.moments(group, slots)
-            else:
-                schema = pa.schema([*keys, *layout.schema, *REPORT_FIELDS])
-                frames = [map_rows(spark, scan, reduce_rows, schema, self._partitions) for scan in group]
-                problems = aggregate.merge_partials(fold(lambda a, b: a.union(b), frames), keys.names, layout, slots)
-            row_spec = group[0].row_spec
-            problem_keys = keys.names[: len(row_spec.keys)] if row_spec.design.divides_problems else None
-            with running(spark, most_problems):
-                table = collect_frame(aggregate.within_limit(problems, problem_keys, slots, most_problems))
-            table = aggregate.take_faults(table, group, report) if in_jvm else _take_report(table, report)
-            results += [from_table(_restore(table, keys), layout)] if table.num_rows else []
-        return results
+        layout, row_spec, slots = scans[0].layout, scans[0].row_spec, task_slots(self.session())
 
-    def collect(self, scan: Scan, work: Work, schema: pa.Schema, report: TaskReport) -> pa.Table:
-        frame = map_rows(self.session(), scan, work, pa.schema([*schema, *REPORT_FIELDS]), self._partitions)
+        def collected(entries: DataFrame, problem_keys: list[str], forms: int = 1) -> pa.Table:
+            divided = problem_keys if row_spec.design.divides_problems else None
+            with running(self.session(), most_problems):
+                return collect_frame(aggregate.within_limit(entries, divided, slots, forms * most_problems))
+
+        tables = []
+        if all(map(aggregate.stays_in_jvm, scans)):
+            # Keys of different types are matched on the driver, which can refuse.
+            for keys in dict.fromkeys(scan.key_schema for scan in scans):
+                alike = [scan for scan in scans if scan.key_schema == keys]
+                table = collected(aggregate.moments(alike, slots), keys.names[: len(row_spec.keys)])
+                tables.append(_restore(aggregate.take_faults(table, alike, report), keys))
+        else:
+            columns = JointColumns(tuple(scan.key_schema for scan in scans), layout.schema)
+            partials = joint_pass(self.session(), scans, reduce_rows, columns, self._partitions)
+            entries = aggregate.merge_partials(partials, columns.names(), layout, slots)
+            table = collected(entries, columns.names(len(row_spec.keys)), len(columns.forms))
+            tables += columns.split(_take_report(table, report))
+        return [from_table(table, layout) for table in tables if table.num_rows]
+
+    def collect(
+        self, scans: Sequence[Scan], work: Work, schemas: Sequence[pa.Schema], report: TaskReport
+    ) -> list[pa.Table]:
+        columns = JointColumns(tuple(schemas), pa.schema([]))
+        frame = joint_pass(self.session(), scans, work, columns, self._partitions)
         with running(self.session()):
-            return _restore(_take_report(collect_frame(frame), report), schema)
+            return list(columns.split(_take_report(collect_frame(frame), report)))
 
     def prepare_scoring(self, scan: Scan, report: TaskReport) -> Scan:
         """Tasks that write cannot report back, so a few rows in each first show the output's width and the arrays'."""
         source, row_spec = scan.source, scan.row_spec
         if isinstance(source, FrameSource):
             source = FrameSource(source.frame.limit(8 * _TRIAL_ROWS), source.name)
-        self.collect(replace(scan, source=source), _trial, pa.schema([]), report)
+        self.collect([replace(scan, source=source)], _trial, [pa.schema([])], report)
         check_shapes(report)
         if not report.total(RowsRead):
             raise PasError(f"{source.name} has no rows to score.")

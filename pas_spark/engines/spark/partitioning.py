@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.base.logs import log
+from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.scan import Scan, Work
 from pas_spark.engines.spark.plan_size import estimated_bytes
 from pas_spark.engines.spark.task import Task
-from pas_spark.scoring.spec import ModelSource
 from pas_spark.tables import paths
 from pas_spark.tables.batches import stripe
 from pas_spark.tables.file import File
@@ -35,8 +35,7 @@ _MOST_TASKS = 10_000  # Spark's guess at a size can be far too high
 
 def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, partitions: int | None) -> DataFrame:
     source, row_spec, slots = scan.source, scan.row_spec, task_slots(spark)
-    schema = pa.schema([(field.name, spark_type(field.type)) for field in schema])
-    task = Task(replace(row_spec, model=row_spec.model and _portable(row_spec.model)), work, schema)
+    task = Task(portable(row_spec), work, _in_spark_types(schema))
     if isinstance(source, FetchedSource):
         readers = dict(zip((file.path for file in source.files), source.readers(row_spec.columns), strict=True))
         frame, task = source.contents, replace(task, readers=readers)
@@ -55,11 +54,33 @@ def map_rows(spark: SparkSession, scan: Scan, work: Work, schema: pa.Schema, par
             frame = frame.repartition(
                 partitions or _task_count(_size(source, row_spec.columns), slots, row_spec.costly)
             )
+    return _mapped(frame, task)
 
+
+def map_batches(frame: DataFrame, row_spec: RowSpec, work: Work, schema: pa.Schema) -> DataFrame:
+    """A later stage, which takes the frame's partitions as they are."""
+    return _mapped(frame, Task(row_spec, work, _in_spark_types(schema)))
+
+
+def _in_spark_types(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([(field.name, spark_type(field.type)) for field in schema])
+
+
+def _mapped(frame: DataFrame, task: Task) -> DataFrame:
     def run(batches):  # type: ignore[no-untyped-def]  # pyspark would read annotations as a pandas UDF's
         return task(batches)
 
-    return frame.mapInArrow(run, spark_schema(schema))
+    return frame.mapInArrow(run, spark_schema(task.schema))
+
+
+def regrouping_tasks(spark: SparkSession, scans: Sequence[Scan]) -> int:
+    """How many tasks share the items, once the rows of each have been brought together."""
+    row_spec = scans[0].row_spec
+    size = sum(
+        scan.source.size if isinstance(scan.source, FileSource) else _size(scan.source, scan.row_spec.columns)
+        for scan in scans
+    )
+    return _task_count(size, task_slots(spark), row_spec.costly and bool(row_spec.design.ratings))
 
 
 def _task_count(size: int, slots: int, costly: bool) -> int:
@@ -76,14 +97,14 @@ def _positional(table: pa.Table) -> pa.Table:
     return table.rename_columns([f"c{index}" for index in range(table.num_columns)])
 
 
-def _portable(model: ModelSource) -> ModelSource:
+def portable(row_spec: RowSpec) -> RowSpec:
     """As bytes, an object is unpickled once for each worker, not once for each task."""
-    if model.kind != "object":
-        return model
+    if (model := row_spec.model) is None or model.kind != "object":
+        return row_spec
     from pyspark import cloudpickle
 
     try:
-        return replace(model, content=cloudpickle.dumps(model.content))
+        return replace(row_spec, model=replace(model, content=cloudpickle.dumps(model.content)))
     except Exception as error:
         raise PasError(
             f"The model cannot be sent to the executors ({first_line(error)}). Give a file or a factory."
