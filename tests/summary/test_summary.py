@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import pas_spark
 from pas_spark import PasError
+from pas_spark.moments.design import Design
 from tests.helpers import COLUMNS, ROOT, assert_same, estimates, make_rows
 
 
@@ -111,3 +114,51 @@ def test_a_version_1_summary_still_opens():
     assert summary.covariates["region"].to_pylist() == ["north", "south"]
     assert summary.sample.labeled.scatter[0].tolist() == [[2, 2], [2, 2]]
     assert [part.run_id for part in summary.parts] == ["2026-12-20"]
+
+
+def test_a_version_2_summary_still_opens():
+    """The fixture must never be rewritten. Its rows, all of shop 007 and cut at 0.5, as (queue, doc, r, π, y, f):
+
+    (new, d1, 1, 0.5, 1, 0), (new, d1, 3, 0.5, 3, 0.25), (new, d2, 2, -, -, 0.25), (old, d2, 2, 0.25, 5, 0.75)
+    """
+    summary = pas_spark.load_summary(ROOT / "tests" / "fixtures" / "summary_v2", engine="local")
+    units = summary.units
+    assert summary.schema.design == Design("views", "p", ("queue",), (0.5,), None, "doc")
+    assert summary.strata.to_pydict() == {"queue": ["new", "old"], "band": [0, 1]}
+    assert summary.clusters.to_pylist() == ["d1", "d2"]
+    assert (units.stratum.tolist(), units.cluster.tolist()) == ([0, 0, 1], [-1, 0, 1])
+    expected = {
+        "unlabeled_squared_weight": [4, 0, 0],
+        "labeled_weight": [0, 8, 8],
+        "labeled_mean_y": [0, 2.5, 5],
+        "labeled_scatter_y_y": [0, 6, 0],
+        "labeled_squared_mean_y": [0, 2.8, 5],
+        "labeled_rows_weight": [0, 4, 2],
+        "labeled_cubed_weight": [0, 224, 512],
+        "labeled_mixed_weight": [0, 20, 16],
+    }
+    for name, values in expected.items():
+        assert units.moments.columns[name] == pytest.approx(values), name
+
+
+@pytest.mark.parametrize("options", [{}, {"prediction": None, "by": None}, {"row_weight": "id"}])
+def test_the_same_labelled_rows_summarised_twice_are_refused(options):
+    rows = make_rows(3, 10, 0)
+    with pytest.raises(PasError, match="given twice"):
+        summarize(rows, **options) + summarize(rows[::-1], **options)
+
+
+def test_two_days_of_coarse_labels_may_agree_by_chance():
+    rows = pd.DataFrame({"y": [0, 1] * 100})
+    both = pas_spark.summarize(rows, label="y") + pas_spark.summarize(rows[::-1], label="y")
+    assert both.counts()["labeled"] == 400 and "same counts, means and variances" in both.warnings[0]
+
+
+def test_a_multi_label_model_warns_only_beside_a_part_of_the_first_release():
+    def saved(seed, **fields):
+        summary = summarize(make_rows(seed=seed))
+        return pas_spark.load_summary(replace(summary, parts=(replace(summary.parts[0], **fields),)).to_arrow())
+
+    new, old = saved(1, multi_label=True), saved(2, version="0.1.0")
+    assert not (new + saved(3, multi_label=True)).warnings and not (old + saved(3)).warnings
+    assert "took a softmax" in (new + pas_spark.load_summary((old + saved(3)).to_arrow())).warnings[0]
