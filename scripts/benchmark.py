@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import harness, models, moments, scaling
+from benchmarks import designs, harness, models, moments, scaling
 
 WORKLOADS = {
     "network": models.network,
@@ -18,6 +18,8 @@ WORKLOADS = {
     "column": moments.column,
     "problems": moments.problems,
     "scaling": scaling.scaling,
+    "design": designs.design,
+    "clusters": designs.clusters,
 }
 
 

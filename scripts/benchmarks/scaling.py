@@ -27,7 +27,7 @@ def _descendants(pid: int) -> list[int]:
     return children + [grandchild for child in children for grandchild in _descendants(child)]
 
 
-def _measure(bench: Bench, path: str, options: dict[str, Any]) -> tuple[float, float, float]:
+def time_and_peaks(bench: Bench, path: str, options: dict[str, Any]) -> tuple[float, float, float]:
     """Warm seconds, and the peak memory of the Python driver and of the largest Python worker."""
     spark, seconds = bench.spark, []
     for _ in range(min(bench.rounds, 2) + 1):
@@ -60,7 +60,7 @@ def scaling(bench: Bench) -> None:
     figures = []
     for name, (path, options) in cases.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            figures.append(pool.submit(_measure, bench, path, options).result())
+            figures.append(pool.submit(time_and_peaks, bench, path, options).result())
         print("{:20} {:6.2f} s, driver {:4.0f} MB, worker {:4.0f} MB".format(name, *figures[-1]), flush=True)
     for what, small, large in zip(("rows, network", "rows, column"), figures[0:4:2], figures[1:4:2], strict=True):
         for index, (measure, target) in enumerate((("time", "11"), ("driver memory", "1"), ("worker memory", "1"))):
