@@ -21,7 +21,7 @@ Partial = tuple[pa.Table, ProblemMoments]
 
 # A task sends its entries on when they hold this many numbers: about 1.2M plain problems with one prediction.
 _HELD_NUMBERS = 14_400_000
-_FEWEST_ROWS, _MOST_ROWS = 131_072, 2_000_000
+_FEWEST_ROWS, _MOST_ROWS, _ROWS_FOR_EACH_KEY = 131_072, 2_000_000, 32
 
 
 def merged(parts: list[Partial]) -> Partial:
@@ -39,7 +39,9 @@ def reduce_rows(
         waiting.append(rows.without_batch())
         # Each step looks up the held keys again, so it waits for more rows than there are keys.
         problems = held[0].num_rows if held else 0
-        if sum(len(rows.label) for rows in waiting) >= min(max(3 * problems, _FEWEST_ROWS), _MOST_ROWS):
+        if sum(len(rows.label) for rows in waiting) >= min(
+            max(_ROWS_FOR_EACH_KEY * problems, _FEWEST_ROWS), _MOST_ROWS
+        ):
             held, waiting = _absorb(layout, held, waiting), []
             if held[0].num_rows * len(layout.schema) > _HELD_NUMBERS:
                 yield as_table(held)
@@ -50,14 +52,13 @@ def reduce_rows(
 
 def _absorb(layout: MomentLayout, held: Partial | None, waiting: list[Rows]) -> Partial:
     earlier = [held[0]] if held else []
-    # Groups are numbered as they first appear, so the held problems keep their places.
     group, keys = group_rows(concat_keys([*earlier, *(rows.keys for rows in waiting)]))
     invalid = _joined([rows.invalid for rows in waiting])
     variables = {name: _joined([rows.variables[name] for rows in waiting]) for name in waiting[0].variables}
     fresh = ProblemMoments.of_rows(layout, group[len(group) - len(invalid) :], keys.num_rows, variables, invalid)
     if held is None:
         return keys, fresh
-    places = np.r_[: len(held[1]), : len(fresh)]
+    places = np.r_[group[: len(held[1])], : len(fresh)]
     return keys, ProblemMoments.concat([held[1], fresh]).merge(places, len(fresh))
 
 

@@ -30,15 +30,16 @@ def pool(
     An entry is a row, which has no scatter of its own, or else the moments of some rows (Chan's formula).
     A `weight` of None is 1.
     """
-    counted = slice(None) if weight is None else weight > 0
+    counted = slice(None) if weight is None or weight.all() else np.flatnonzero(weight)
+    owner, divisor = group[counted], np.where(total > 0, total, 1)
     means, offsets, weighted, drifts = [], [], [], []
     for column in values:
         # Measuring from a value of the group keeps the variance near 1e9, and a constant's exactly 0.
         anchor = np.zeros(len(total))
-        anchor[group[counted]] = column[counted]
-        offsets.append(column - anchor[group])
+        anchor[owner] = column[counted]
+        offsets.append(column - anchor.take(group))
         weighted.append(offsets[-1] if weight is None else weight * offsets[-1])
-        drifts.append(ratio(np.bincount(group, weighted[-1], len(total)), total))
+        drifts.append(np.bincount(group, weighted[-1], len(total)) / divisor)
         means.append(anchor + drifts[-1])
     scatters = []
     for i, j in pairs(len(values)):

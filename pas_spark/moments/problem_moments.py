@@ -39,11 +39,11 @@ class ProblemMoments:
             RowKind.LABELED: np.flatnonzero(~missing & counted),
             RowKind.DROPPED: np.flatnonzero(invalid),
         }
-        owners = {kind: group[chosen] for kind, chosen in rows.items()}
+        owners = {kind: group.take(chosen) for kind, chosen in rows.items()}
 
         @cache
         def variable(kind: RowKind, name: str) -> Array:
-            return variables[name][rows[kind]]
+            return variables[name].take(rows[kind])
 
         columns: dict[str, Array] = {}
         for statistic in layout.statistics:

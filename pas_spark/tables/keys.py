@@ -39,6 +39,8 @@ def check_scalar(kind: pa.DataType, column: str, where: str) -> None:
 def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(column, pa.ChunkedArray):
         return column
+    if column.num_chunks == 1:
+        return column.chunk(0)  # combining would copy it
     return column.combine_chunks() if column.num_chunks else pa.array([], column.type)
 
 
@@ -82,18 +84,44 @@ def take_rows(keys: pa.Table, rows: Array) -> pa.Table:
 
 def group_rows(keys: pa.Table) -> tuple[Array, pa.Table]:
     """Each row's group number, and the distinct keys in that numbering. Null is a value like any other."""
-    group, distinct = np.zeros(keys.num_rows, dtype=np.intp), []
-    for index, column in enumerate(keys.columns):
-        encoded = as_array(column).dictionary_encode(null_encoding="encode")
-        codes, size = encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
-        if index == 0:
-            group, distinct = codes, [encoded.dictionary]
-            continue
-        both = pa.array(group * size + codes).dictionary_encode()
-        earlier, latest = np.divmod(both.dictionary.to_numpy(), max(size, 1))
-        group = both.indices.to_numpy().astype(np.intp)
-        distinct = [*(values.take(earlier) for values in distinct), encoded.dictionary.take(latest)]
-    return group, key_table(distinct, keys.column_names, min(keys.num_rows, 1))
+    rows = keys.num_rows
+    if not keys.num_columns:
+        return np.zeros(rows, dtype=np.intp), no_columns(min(rows, 1))
+    columns = [as_array(column) for column in keys.columns]
+    group, size = _codes(columns[0])
+    for column in columns[1:]:
+        codes, own_size = _codes(column)
+        if size * own_size >= 1 << 62:
+            group, size = _without_gaps(group, size)
+        group *= own_size
+        group += codes
+        size *= own_size
+    group, size = _without_gaps(group, size)
+    member = np.empty(size, dtype=np.intp)
+    member[group] = np.arange(rows)
+    return group, pa.table([column.take(member) for column in columns], names=keys.column_names)
+
+
+def _codes(column: pa.Array) -> tuple[Array, int]:
+    """A new array with a number for each value, and a bound on them. Integers in a short range need no hashing."""
+    if pa.types.is_signed_integer(column.type) and len(column) and not column.null_count:
+        numbers = column.to_numpy()
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < 2 * len(column):
+            return np.subtract(numbers, low, dtype=np.intp), high - low + 1
+    encoded = column.dictionary_encode(null_encoding="encode")
+    return encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
+
+
+def _without_gaps(codes: Array, size: int) -> tuple[Array, int]:
+    if size > 2 * len(codes):
+        encoded = pa.array(codes).dictionary_encode()
+        return encoded.indices.to_numpy().astype(np.intp), len(encoded.dictionary)
+    is_used = np.zeros(size, dtype=bool)
+    is_used[codes] = True
+    if is_used.all():
+        return codes, size
+    return (np.cumsum(is_used) - 1).take(codes), int(is_used.sum())
 
 
 def sorted_groups(keys: pa.Table) -> tuple[Array, pa.Table]:

@@ -6,6 +6,7 @@ made here, never one of the user's.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import reduce
 
@@ -97,6 +98,9 @@ def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
             columns[f"bad_value_{index}"] = f"min({rule.variable}) FILTER (WHERE fault = {index})"
     for statistic in scans[0].layout.statistics:
         columns |= statistic.sql_of_rows()
+    if not scans[0].row_spec.design.label_probability:
+        # The two weights are then one, and Spark computes equal aggregates once.
+        columns = {name: re.sub(rf"\b{LABEL_WEIGHT}\b", ROW_WEIGHT, sql) for name, sql in columns.items()}
     if not keys:
         # An aggregate of no rows still gives one.
         return _grouped(rows, keys, columns | {"seen": "count(1)"}).where("seen > 0").drop("seen")
