@@ -1,6 +1,7 @@
-"""The paper's three public data sets, which are not part of this project. docs/figures.md says where they are from."""
+"""The public data sets, which are not part of this project. docs/figures.md says where they are from."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,22 @@ SETS: dict[str, tuple[str, dict[str, Any]]] = {
     "Galaxy": ("galaxy.csv", {"by": ["wvt_bin"], "label": "spiral", "prediction": "resnet"}),
     "LMArena": ("lmarena.csv", {"by": ["model_a", "model_b"], "label": "winner", "prediction": "judge"}),
 }
+CROSSED: dict[str, tuple[str, dict[str, Any]]] = {
+    "SummEval": ("summeval.csv", {"by": ["system", "aspect"], "label": "score", "prediction": "judge_gpt_4o"}),
+}
 
 
 def parser(description: str | None, splits: int = 200) -> argparse.ArgumentParser:
+    logging.getLogger("pas_spark").setLevel(logging.ERROR)  # thousands of runs would each warn
     arguments = argparse.ArgumentParser(description=description)
     beside = Path(__file__).resolve().parents[2] / "shared" / "data"
-    arguments.add_argument(
-        "--data", type=Path, default=beside, help="the folder with amazon.csv, galaxy.csv and lmarena.csv"
-    )
+    arguments.add_argument("--data", type=Path, default=beside, help="the folder of the public data sets")
     arguments.add_argument("--splits", type=int, default=splits)
     return arguments
 
 
 def load(folder: Path, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
-    file, columns = SETS[name]
+    file, columns = (SETS | CROSSED)[name]
     if not (folder / file).exists():
         raise SystemExit(f"{folder / file} does not exist. Name the folder of the real data sets with --data.")
     return pd.read_csv(folder / file), columns

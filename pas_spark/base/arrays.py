@@ -12,3 +12,19 @@ def ratio(top: Array | float, bottom: Array | float, otherwise: Array | float = 
     """top / bottom where bottom is positive, and `otherwise` elsewhere."""
     positive = np.asarray(bottom) > 0
     return np.where(positive, top / np.where(positive, bottom, 1.0), otherwise)
+
+
+def group_means(values: Array, group: Array, weight: Array, otherwise: float = 0.0) -> Array:
+    """For each entry, the weighted mean of its group."""
+    return ratio(np.bincount(group, weight * values), np.bincount(group, weight), otherwise)[group]
+
+
+def group_medians(values: Array, group: Array, used: Array) -> Array:
+    """For each entry, the median of the `used` ones in its group, or of them all if it has none."""
+    if not group.any():
+        return np.full(len(values), np.median(values[used]))
+    ordered = values[used][np.lexsort([values[used], group[used]])]
+    count = np.bincount(group[used], minlength=group.max() + 1)
+    start = np.minimum(np.cumsum(count) - count, len(ordered) - 1)
+    middle = (ordered[start + np.maximum(count - 1, 0) // 2] + ordered[start + count // 2]) / 2
+    return np.where(count > 0, middle, np.median(ordered))[group]

@@ -116,7 +116,9 @@ def _backtest(job: Job) -> Backtest:
     if settings.unlabeled:
         raise PasError("A backtest uses only labelled rows. Remove unlabeled.")
     summary, rows = job.until_settled(lambda: _read(job))
-    names, left_out = chosen_methods(settings, needs_of(summary, settings), default=("all",))
+    names, left_out = chosen_methods(
+        settings, needs_of(len(summary.schema.predictions), summary.schema.design), default=("all",)
+    )
     question, warnings = build_question(summary, job, np.ones(len(summary), dtype=bool))
     warnings = [
         *summary.warnings,

@@ -13,11 +13,11 @@ from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
 from pas_spark.commands.delivery import checked_outputs, deliver
+from pas_spark.commands.design_warnings import design_warnings, shift_warnings
 from pas_spark.commands.estimate_warnings import (
     oddity_warnings,
     outside_interval_warnings,
     setting_warnings,
-    shift_warnings,
 )
 from pas_spark.commands.job import Job
 from pas_spark.commands.question import build_question, check_question, chosen_methods, needs_of
@@ -25,10 +25,12 @@ from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.results.result import Result
-from pas_spark.stats import methods
-from pas_spark.stats.diagnostics import STATUSES, classical_risk, population_shift, status_codes, worth_alone
+from pas_spark.stats.diagnostics import STATUSES, status_codes, worth_alone
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.sample import Sample
+from pas_spark.stats.shift import population_shift
+from pas_spark.stats.survey import Survey
+from pas_spark.stats.survey_fit import classical_risk, fit_survey
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
 from pas_spark.tables.names import free_names
@@ -54,16 +56,18 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         dropped = f" All {everything.n_dropped.sum():,} were invalid." if everything.n_dropped.any() else ""
         raise PasError(f"There are no rows to estimate from.{dropped} Check the input.")
     sample = summary.sample if filled.all() else summary.sample.take(filled)
-    names, left_out = chosen_methods(settings, needs_of(summary, settings))
+    names, left_out = chosen_methods(settings, needs_of(len(summary.schema.predictions), summary.schema.design))
     question, warnings = build_question(summary, job, filled)
     key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
-    status, shift = status_codes(summary.sample), population_shift(sample)
+    survey = Survey.of(summary.units, chances=summary.schema.design.label_probability is not None)
+    status, shift = status_codes(summary.sample), population_shift(survey.cells).of_problems(survey.problem)
     warnings = [
         *summary.warnings,
         *warnings,
         *left_out,
         *keys.lookalike_warnings(summary.keys),
-        *shift_warnings(shift, summary.keys.filter(filled)),
+        *shift_warnings(shift, summary.keys.filter(filled), summary.schema.design),
+        *design_warnings(survey, summary, summary.keys.filter(filled)),
         *label_slips(summary),
         *setting_slips(settings),
         *setting_warnings(summary, settings, names, key_names),
@@ -78,13 +82,13 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         "status": pa.array(STATUSES).take(status),
         "n_dropped": pa.array(everything.n_dropped),
     }
-    baseline = classical_risk(sample, question.estimand, question.bounds) if sample.labeled_size.any() else None
-    tables, by_method, lead = [], {}, None
-    for name in names:
-        fit = methods.fit(name, sample, question)
+    fits = {name: fit_survey(name, survey, question) for name in names}
+    lead, reading = fits[names[0]]
+    baseline = classical_risk(reading) if sample.labeled_size.any() else None
+    tables, by_method = [], {}
+    for name, (fit, _) in fits.items():
         if name == "classical" and baseline is not None:
             fit = replace(fit, risk=baseline)  # its interval's variance is steadied, and would read as 99% of itself
-        lead = lead or fit
         warnings += outside_interval_warnings(name, fit) + oddity_warnings(fit, summary.keys.filter(filled))
         own = {
             "estimate": fit.estimate,
@@ -97,7 +101,6 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         columns["method"] = pa.repeat(name, len(everything))
         tables.append(pa.table([*summary.keys.columns, *(columns[c] for c in COLUMNS)], names=[*key_names, *COLUMNS]))
         by_method[name] = _method_diagnostics(fit, sample, baseline)
-    assert lead is not None
 
     diagnostics = {
         "version": __version__,
@@ -118,8 +121,13 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
             "scattered": shift.scattered,
             "problems": int(shift.odd.sum()),
         },
+        "design": {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in vars(summary.schema.design).items()
+            if value not in (None, ())
+        },
         "predictions": list(summary.schema.predictions),
-        "prediction_worth": dict(zip(summary.schema.predictions, worth_alone(sample), strict=True))
+        "prediction_worth": dict(zip(summary.schema.predictions, worth_alone(survey.cells), strict=True))
         if sample.labeled_size.any()
         else {},
         "model": summary.schema.model,

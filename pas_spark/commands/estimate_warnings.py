@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
-from pas_spark.stats.diagnostics import Shift
 from pas_spark.stats.fit import Fit, Oddity
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
@@ -28,22 +27,6 @@ def oddity_warnings(fit: Fit, key_table: pa.Table) -> list[str]:
             more = f" and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
             warnings.append(f"{'Each of ' if len(rows) > 1 else ''}{named}{more} {_ODDITIES[oddity]}. Check its rows.")
     return warnings
-
-
-def shift_warnings(shift: Shift, key_table: pa.Table) -> list[str]:
-    if not shift.alarm:
-        return []
-    worst = int(np.argmax(np.abs(shift.score) + 1e6 * shift.odd))
-    direction = (
-        f" The labelled rows' are {'higher' if shift.overall > 0 else 'lower'} overall."
-        if abs(shift.overall) > 3
-        else ""
-    )
-    return [
-        "Labelled and unlabelled rows do not look like one population: their predictions differ by more than chance, "
-        f"most in {keys.describe_key(key_table, worst)}.{direction} Unless the labels are a random sample within each "
-        "problem, the estimates may be biased and the intervals too narrow."
-    ]
 
 
 def outside_interval_warnings(method: str, fit: Fit) -> list[str]:

@@ -12,6 +12,7 @@ from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
 from pas_spark.commands import covariates
 from pas_spark.commands.job import Job
+from pas_spark.moments.design import Design
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question, SecondMoments
@@ -36,13 +37,17 @@ def chosen_methods(
     return list(dict.fromkeys(names)), warnings
 
 
-def needs_of(summary: Summary, settings: Settings) -> methods.Needs:
-    return methods.Needs(len(summary.schema.predictions))
+def needs_of(predictions: int, design: Design) -> methods.Needs:
+    # Ratings are merged before the moments are, so every method can take them.
+    given = [name for name, value in vars(design).items() if value not in (None, ()) and name != "ratings"]
+    return methods.Needs(predictions, " and ".join(given) or None)
 
 
 def check_question(settings: Settings) -> None:
     """What can be refused before any row is read."""
-    names, _ = chosen_methods(settings, methods.Needs(max(len(settings.prediction) + (settings.model is not None), 1)))
+    names, _ = chosen_methods(
+        settings, needs_of(max(len(settings.prediction) + (settings.model is not None), 1), settings.design)
+    )
     if settings.estimand != "process" and (others := [name for name in names if name != methods.DEFAULT]):
         raise PasError(
             f"Method {others[0]} has only the estimand process, not {settings.estimand}. "

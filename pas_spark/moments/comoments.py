@@ -99,6 +99,12 @@ class CoMoments:
         at = [self.variables.index(name) for name in names]
         return CoMoments(tuple(names), self.weight, self.mean[:, at], self.scatter[:, at][:, :, at])
 
+    def as_rows(self, rows: Array) -> CoMoments:
+        """The same means and variances, with the weights scaled to add up to `rows`."""
+        if rows is self.weight:
+            return self
+        return CoMoments(self.variables, rows, self.mean, self.scatter * ratio(rows, self.weight)[:, None, None])
+
     def transform(self, names: tuple[str, ...], matrix: Array) -> CoMoments:
         """The moments of new variables, each a row of `matrix` times the old ones."""
         scatter = np.einsum("ai,mib->mab", matrix, self.scatter @ matrix.T)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.reporting.cells import text_rows
 from pas_spark.reporting.view import EstimatesView
-from pas_spark.stats.intervals import typical_label_variance
+from pas_spark.stats.label_noise import typical_label_variance
 
 SHOWN = ("estimate", "ci_lower", "ci_upper", "label_mean", "prediction_mean", "n_labeled", "n_unlabeled", "weight")
 _FAR = 3.5  # standard errors

@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark.stats.diagnostics import Shift
 from pas_spark.stats.fit import Fit
+from pas_spark.stats.shift import Shift
 from pas_spark.summary import Summary
 
 

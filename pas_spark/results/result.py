@@ -12,9 +12,9 @@ from pas_spark.reporting import pages
 from pas_spark.reporting.sentences import describe_result
 from pas_spark.reporting.view import EstimatesView
 from pas_spark.results.result_table import ResultTable
-from pas_spark.stats.diagnostics import Shift
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.posterior import Posterior
+from pas_spark.stats.shift import Shift
 from pas_spark.summary import Summary
 
 if TYPE_CHECKING:

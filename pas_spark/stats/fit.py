@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from pas_spark.base.arrays import Array
-from pas_spark.stats.intervals import Bounds
+from pas_spark.stats.interval_ends import Bounds
 from pas_spark.stats.posterior import Posterior
 
 
@@ -30,6 +32,13 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Cells:
+    problem: Array
+    stratum: Array  # from 0, with no gap
+    mean_prediction: Array  # of the cell's whole problem
+
+
+@dataclass(frozen=True)
 class Question:
     estimand: str = "process"
     alpha: float = 0.1
@@ -38,6 +47,12 @@ class Question:
     known: SecondMoments | None = None
     covariates: dict[str, Array] = field(default_factory=dict)  # those that are numbers
     factors: tuple[Factor, ...] = ()
+    metric: str = "mean"
+    positive: Array | None = None  # for a metric: whether each of the summary's strata is at or over the threshold
+    cells: Cells | None = None  # set when the estimator is given the cells of a stratified survey
+
+    def strata(self, count: int) -> Array:
+        return self.cells.stratum if self.cells else np.zeros(count, dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -69,4 +84,5 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)
     error_model: ErrorModel | None = None
     posterior: Callable[[], Posterior] | None = None  # it is large, so it is built when asked for
+    unshrunk: Callable[[], Posterior] | None = None  # of the debiased means, which hold whatever the prior is
     odd: dict[Oddity, Array] = field(default_factory=dict)  # masks of the problems to name in a warning

@@ -17,20 +17,21 @@ class Method:
     fit: Callable[[Sample, Question], Fit]
     needs_prediction: bool = True
     takes_several: bool = False  # predictions
+    takes_designs: bool = False  # its formula holds for the cells of a survey, and its fit has a posterior
 
 
 DEFAULT = "calibrated_pas"
 METHODS = {
-    "classical": Method(paper.classical, needs_prediction=False, takes_several=True),
+    "classical": Method(paper.classical, needs_prediction=False, takes_several=True, takes_designs=True),
     "prediction": Method(paper.prediction),
-    "ppi": Method(paper.ppi),
+    "ppi": Method(paper.ppi, takes_designs=True),
     "pt": Method(paper.pt),
     "shrink_classical": Method(paper.shrink_classical),
     "shrink_average": Method(paper.shrink_average),
     "pas": Method(paper.pas),
-    "unipt": Method(paper.unipt, takes_several=True),
+    "unipt": Method(paper.unipt, takes_several=True, takes_designs=True),
     "unipas": Method(paper.unipas),
-    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True),
+    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True, takes_designs=True),
 }
 
 
@@ -39,6 +40,7 @@ class Needs:
     """What a run asks of a method."""
 
     predictions: int = 1
+    design: str | None = None  # the settings that describe it
 
 
 def why_not(name: str, needs: Needs) -> str | None:
@@ -47,6 +49,8 @@ def why_not(name: str, needs: Needs) -> str | None:
         return f"takes one prediction, but there are {needs.predictions}"
     if needs.predictions == 0 and method.needs_prediction:
         return "needs a prediction or a model, and there is none"
+    if needs.design and not method.takes_designs:
+        return f"needs labels drawn at random from independent rows, so it cannot honour {needs.design}"
     return None
 
 

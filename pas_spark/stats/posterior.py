@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats import intervals
+from pas_spark.stats.interval_ends import Bounds, interval, t_quantile
 
 
 class Covariance(Protocol):
@@ -45,6 +45,13 @@ class ErrorSource:
     def independent(cls, variance: Array) -> ErrorSource:
         return cls(sparse.diags(np.sqrt(variance), format="csr"), Independent(len(variance)))
 
+    @classmethod
+    def by_group(cls, deviation: Array, group: Array) -> ErrorSource:
+        """One error for each group, which all its members have, each times its own standard deviation."""
+        loading = sparse.csr_matrix((deviation, (np.arange(len(group)), group)))
+        loading.eliminate_zeros()
+        return cls(loading, Independent(loading.shape[1]))
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -58,9 +65,10 @@ class Posterior:
 
     mean: Array
     sources: tuple[ErrorSource, ...]
-    freedom: float  # behind the variances
+    freedom: Array | float  # behind each variance, or behind all of them together
     skewness: Array | float = 0.0  # each error's third cumulant over its squared variance
-    bounds: intervals.Bounds | None = None
+    bounds: Bounds | None = None
+    most_freedom: float = np.inf  # of any sum
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -75,15 +83,31 @@ class Posterior:
             third = weights.power(3) @ (self.skewness * self.variance**2)
             skewness = ratio(third, (weights.power(2) @ self.variance) ** 2)
         averages = weights.data.min(initial=0) >= 0 and np.allclose(weights.sum(axis=1), 1)
-        return Posterior(weights @ self.mean, sources, self.freedom, skewness, self.bounds if averages else None)
+        freedom = self.freedom
+        if np.ndim(freedom):
+            # Satterthwaite's formula
+            spread = weights.power(4) @ (self.variance**2 / np.maximum(freedom, 1))
+            freedom = ratio((weights.power(2) @ self.variance) ** 2, spread, 1.0).clip(1, 1000).round(1)
+        bounds = self.bounds if averages else None
+        return Posterior(weights @ self.mean, sources, freedom, skewness, bounds, self.most_freedom)
+
+    def with_source(self, source: ErrorSource) -> Posterior:
+        """With one more error, which has no skew."""
+        wider = self.variance + source.covariance.of_sums(source.loading)
+        return replace(self, sources=(*self.sources, source), skewness=self.skewness * ratio(self.variance, wider) ** 2)
+
+    @property
+    def t_freedom(self) -> Array:
+        """The degrees of freedom of the Student's t that each error follows."""
+        return np.maximum(np.minimum(self.freedom, self.most_freedom), 1)
 
     @cached_property
     def variance(self) -> Array:
         return sum((source.covariance.of_sums(source.loading) for source in self.sources), np.zeros(len(self)))
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
-        half_width = intervals.t_quantile(self.freedom, alpha) * np.sqrt(self.variance)
-        return intervals.interval(self.mean, half_width, self.bounds, self.skewness * self.variance, alpha)
+        half_width = t_quantile(self.t_freedom, alpha) * np.sqrt(self.variance)
+        return interval(self.mean, half_width, self.bounds, self.skewness * self.variance, alpha)
 
     def draw_errors(self, count: int, seed: int = 0) -> Array:
         """(m, count) joint draws of θ − mean."""

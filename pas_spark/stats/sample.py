@@ -13,19 +13,38 @@ from pas_spark.moments.comoments import CoMoments
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
+from pas_spark.stats.clusters import ClusterTotals
+
+
+@dataclass(frozen=True)
+class KnownPart:
+    """The labelled rows as a part of the table, not as a sample of it."""
+
+    share: Array
+    label_mean: Array
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Moments as of rows drawn independently and at random. `survey.py` brings other designs to this form."""
+
     labeled: CoMoments  # of the label and the predictions
     unlabeled: CoMoments  # of the predictions
     label_min: Array  # +inf without labels
     label_max: Array  # -inf without labels
 
+    # What a design adds:
+    row_dispersion: float | None = None  # of single labels, where `labeled` is of clusters or weighted rows
+    hidden_size: Array | None = None  # the independent rows that the unlabelled ones are worth in their own mean
+    clusters: ClusterTotals | None = None  # if any spans several cells
+    known_part: KnownPart | None = None  # with chances, under which the unlabelled rows are no random sample either
+
     @classmethod
     def of(cls, moments: ProblemMoments) -> Sample:
-        sides = moments.comoments("labeled"), moments.comoments("unlabeled")
-        return cls(*sides, moments.columns["label_min"], moments.columns["label_max"])
+        """Weighted moments keep their means, and count as their number of rows."""
+        labeled = moments.comoments("labeled").as_rows(moments.n_labeled)
+        unlabeled = moments.comoments("unlabeled").as_rows(moments.n_unlabeled)
+        return cls(labeled, unlabeled, moments.columns["label_min"], moments.columns["label_max"])
 
     @classmethod
     def of_rows(cls, group: Array, label: Array, predictions: Sequence[Array], groups: int) -> Sample:
@@ -35,13 +54,14 @@ class Sample:
         return cls.of(ProblemMoments.of_rows(layout, group, groups, variables))
 
     def take(self, rows: Array) -> Sample:
-        return Sample(self.labeled.take(rows), self.unlabeled.take(rows), self.label_min[rows], self.label_max[rows])
+        """For the moments of some problems. It forgets the clusters."""
+        extremes = self.label_min[rows], self.label_max[rows]
+        return Sample(self.labeled.take(rows), self.unlabeled.take(rows), *extremes, self.row_dispersion)
 
     def select(self, predictions: Sequence[str]) -> Sample:
-        if tuple(predictions) == self.prediction_names:
-            return self
-        labeled = self.labeled.select([LABEL, *predictions])
-        return replace(self, labeled=labeled, unlabeled=self.unlabeled.select(predictions))
+        """For the moments of some predictions. It forgets the clusters."""
+        labeled, unlabeled = self.labeled.select([LABEL, *predictions]), self.unlabeled.select(predictions)
+        return replace(self, labeled=labeled, unlabeled=unlabeled, clusters=None)
 
     def combined(self, weights: Array) -> Sample:
         """With the one prediction weights·f. If there is no prediction, it is the labels' overall mean."""
@@ -49,13 +69,17 @@ class Sample:
             return self
         both = np.zeros((2, 1 + len(weights)))
         both[0, 0], both[1, 1:] = 1, weights
-        labeled, unlabeled = (
-            self.labeled.transform((LABEL, FIRST_PREDICTION), both),
-            self.unlabeled.transform((FIRST_PREDICTION,), weights[None]),
-        )
+        labeled = self.labeled.transform((LABEL, FIRST_PREDICTION), both)
+        unlabeled = self.unlabeled.transform((FIRST_PREDICTION,), weights[None])
         if not len(weights):
             labeled.mean[:, 1] = unlabeled.mean[:, 0] = self.overall_label_mean
-        return replace(self, labeled=labeled, unlabeled=unlabeled)
+        clusters = self.clusters and self.clusters.transform(both)
+        return replace(self, labeled=labeled, unlabeled=unlabeled, clusters=clusters)
+
+    @property
+    def most_freedom(self) -> float:
+        """Problems that share their clusters cannot add up their degrees of freedom."""
+        return self.clusters.count - 1 if self.clusters else np.inf
 
     def __len__(self) -> int:
         return len(self.label_min)
@@ -115,6 +139,8 @@ class Sample:
     @cached_property
     def dispersion(self) -> float:
         """The labels' variance over the most that their range allows: Σ(y − Ȳ)² / Σ(Ȳ − low)(high − Ȳ)."""
+        if self.row_dispersion is not None:
+            return self.row_dispersion
         seen = self.labeled_size > 0
         mean, low, high = self.label_mean[seen], self.label_min.min(initial=np.inf), self.label_max.max(initial=-np.inf)
         most = self.labeled_size[seen] @ ((mean - low) * (high - mean))

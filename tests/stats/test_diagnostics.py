@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pas_spark
-from pas_spark.stats.diagnostics import population_shift
 from pas_spark.stats.sample import Sample
+from pas_spark.stats.shift import population_shift
 from tests.helpers import COLUMNS, make_rows
 
 

@@ -11,8 +11,9 @@ from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.calibrated.label_means import LabelMeans
 from pas_spark.stats.calibrated.prediction_means import PredictionMeans
 from pas_spark.stats.calibrated.within import Within
+from pas_spark.stats.clusters import noise_sources
 from pas_spark.stats.fit import Question
-from pas_spark.stats.intervals import label_skew
+from pas_spark.stats.label_noise import label_skew
 from pas_spark.stats.posterior import ErrorSource, Posterior
 from pas_spark.stats.sample import Sample
 
@@ -24,12 +25,16 @@ class Answer:
     squared_error: Array
     beyond_labels: Array  # the part of the variance that more labels would not reduce
     step: Array  # how fast the variance grows with the mean
-    freedom: float
     posterior: Callable[[], Posterior]
 
 
 def read_estimand(
-    sample: Sample, question: Question, within: Within, predictions: PredictionMeans, labels: LabelMeans
+    sample: Sample,
+    question: Question,
+    within: Within,
+    predictions: PredictionMeans,
+    labels: LabelMeans,
+    clip: bool = True,
 ) -> Answer:
     """With θ the fitted mean for the true mean prediction μ, and s the unlabelled share of the rows:
 
@@ -40,14 +45,16 @@ def read_estimand(
     slope, labeled = within.slope, sample.labeled_size > 0
     of_hidden_rows = (sample.unlabeled_size > 0) & (question.estimand != "process")
     estimate = labels.estimate + of_hidden_rows * slope * (sample.prediction_mean[:, 0] - predictions.estimate)
-    hidden = of_hidden_rows * ratio(within.residual.blended, sample.unlabeled_size)
+    hidden = of_hidden_rows * ratio(
+        within.residual.blended, sample.unlabeled_size if sample.hidden_size is None else sample.hidden_size
+    )
     # μ's error also reaches the estimate through the target. ω holds the usual amount of that already.
     doubt = np.minimum(predictions.variance, within.wildness.prediction_span**2 / 4)
     through_target = labels.drift**2 * np.maximum(doubt - doubt[labeled].mean(), 0)
     reach = ~of_hidden_rows * np.sqrt(slope**2 + 2 * np.maximum(slope * labels.drift, 0))
     from_predictions = reach**2 * predictions.variance
 
-    low, high = question.bounds or (-np.inf, np.inf)
+    low, high = question.bounds if question.bounds and clip else (-np.inf, np.inf)
     estimate, scale = np.clip(estimate, low, high), np.ones(len(sample))
     skew = label_skew(within.tame, question.bounds, estimate)
     residual = labels.share * within.residual.working + (1 - labels.share) * within.residual.blended
@@ -58,12 +65,27 @@ def read_estimand(
     if question.estimand == "table":
         scale = ratio(sample.unlabeled_size, sample.predictions.weight)
         estimate = np.clip(sample.label_mean + scale * (estimate - sample.label_mean), low, high)
+    elif question.estimand == "unlabeled" and (known := sample.known_part):
+        # With chances, the hidden rows' mean is what is left of the table's once the labelled rows are taken out.
+        scale = np.where(of_hidden_rows, ratio(sample.unlabeled_size, sample.predictions.weight), 1.0)
+        table, share = sample.label_mean + scale * (estimate - sample.label_mean), known.share * of_hidden_rows
+        estimate, scale = np.clip((table - share * known.label_mean) / (1 - share), low, high), scale / (1 - share)
     variance = scale**2 * (labels.variance + beyond_labels)
 
     def posterior() -> Posterior:
-        rest = ErrorSource.independent(scale**2 * (hidden + through_target))
-        sources = (*labels.error_sources(scale), *predictions.error_sources(scale * reach), rest)
-        return Posterior(estimate, sources, within.residual.freedom, ratio(scale * step, variance), question.bounds)
+        rest = (
+            *noise_sources(scale**2 * hidden, sample.clusters, 1, -slope),
+            ErrorSource.independent(scale**2 * through_target),
+        )
+        sources = (*labels.error_sources(scale), *predictions.error_sources(scale * reach), *rest)
+        return Posterior(
+            estimate,
+            sources,
+            within.residual.freedom,
+            ratio(scale * step, variance),
+            question.bounds,
+            sample.most_freedom,
+        )
 
     squared_error = scale**2 * (labels.squared_error + beyond_labels)
-    return Answer(estimate, variance, squared_error, beyond_labels, scale * step, within.residual.freedom, posterior)
+    return Answer(estimate, variance, squared_error, beyond_labels, scale * step, posterior)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats import intervals
 from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.combination import combine_predictions
 from pas_spark.stats.calibrated.estimands import read_estimand
@@ -22,9 +21,11 @@ from pas_spark.stats.calibrated.label_means import (
     shrink_label_means,
     unshrunk_label_means,
 )
-from pas_spark.stats.calibrated.prediction_means import fit_prediction_means
+from pas_spark.stats.calibrated.prediction_means import fit_prediction_means, unshrunk_prediction_means
 from pas_spark.stats.calibrated.within import fit_within
 from pas_spark.stats.fit import ErrorModel, Fit, Oddity, Question
+from pas_spark.stats.interval_ends import interval, t_quantile
+from pas_spark.stats.posterior import Posterior
 from pas_spark.stats.sample import Sample
 
 _FEWEST_FOR_EVERY_COLUMN = 9
@@ -33,30 +34,40 @@ _FEWEST_FOR_EVERY_COLUMN = 9
 def calibrated_pas(given: Sample, question: Question) -> Fit:
     combination = combine_predictions(given)
     sample, labeled = given.combined(combination.weights), given.labeled_size > 0
-    within = fit_within(sample, question.bounds, combination.parameters)
+    within = fit_within(sample, question, combination.parameters)
     predictions = fit_prediction_means(sample, question, within.prediction)
-    sources = debiased_sources(sample, question, within, predictions.estimate)
-    if labeled.sum() >= constants.FEWEST_PROBLEMS:
+    sources = debiased_sources(sample, within, predictions.estimate)
+    labeled_problems = len(np.unique(question.cells.problem[labeled])) if question.cells else int(labeled.sum())
+    if labeled_problems >= constants.FEWEST_PROBLEMS:
         others = {f"prediction {index + 1}": given.predictions.mean[:, index] for index in combination.used[1:]}
         others = others if len(others) * constants.PROBLEMS_FOR_EACH_PREDICTION <= labeled.sum() else {}
         labels = shrink_label_means(sample, question, within, sources, predictions.estimate, others)
     else:
-        labels = unshrunk_label_means(within, sources, predictions.estimate)
+        labels = unshrunk_label_means(sample, within, sources, predictions.estimate)
     answer = read_estimand(sample, question, within, predictions, labels)
 
-    half_width = intervals.t_quantile(answer.freedom, question.alpha) * np.sqrt(answer.variance)
+    half_width = t_quantile(min(within.residual.freedom, sample.most_freedom), question.alpha) * np.sqrt(
+        answer.variance
+    )
     centre = answer.estimate + _tilt(labels) * np.sqrt(answer.variance)
-    lower, upper = intervals.interval(centre, half_width, question.bounds, answer.step, question.alpha)
+    lower, upper = interval(centre, half_width, question.bounds, answer.step, question.alpha)
     odd = {
         Oddity.WILD_LABEL: within.wildness.label > constants.WILD_SCATTER,
         Oddity.WILD_PREDICTION: np.maximum(within.wildness.prediction, within.wildness.labeled_prediction)
         > constants.WILD_SCATTER,
     }
+
+    def unshrunk() -> Posterior:
+        means = unshrunk_prediction_means(sample, within.prediction)
+        alone = unshrunk_label_means(sample, within, debiased_sources(sample, within, means.estimate), means.estimate)
+        # Clipping each of many means to the bounds would bias their sum.
+        return read_estimand(sample, question, within, means, alone, clip=False).posterior()
+
     fit = labels.fit
     details = {
         "slope": (within.shared.value * combination.weights).tolist(),
         "predictions_used": combination.used,
-        **_describe(labels, int(labeled.sum())),
+        **_describe(labels, labeled_problems),
     }
     return Fit(
         answer.estimate,
@@ -74,6 +85,7 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
         details=details,
         error_model=ErrorModel(within.residual.blended, labels.prior_variance, answer.beyond_labels),
         posterior=cache(answer.posterior),
+        unshrunk=cache(unshrunk) if fit else None,
         odd=odd | ({Oddity.FAR_FROM_TARGET: fit.far} if fit else {}),
     )
 

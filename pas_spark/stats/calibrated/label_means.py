@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.arrays import Array, group_means, group_medians, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION
 from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.mixed_fit import MixedFit, Sources
 from pas_spark.stats.calibrated.mixed_model import OWN_GROWING_WITH_NOISE, fit_mixed_model
 from pas_spark.stats.calibrated.terms import covariate_columns, fenced, held_inside, key_terms, standardised
 from pas_spark.stats.calibrated.within import Within
+from pas_spark.stats.clusters import noise_sources
 from pas_spark.stats.fit import Question
-from pas_spark.stats.intervals import label_skew
 from pas_spark.stats.posterior import ErrorSource
 from pas_spark.stats.sample import Sample
 
@@ -27,14 +28,12 @@ class LabelMeans:
     share: Array  # B: how much of the estimate is the target
     prior_variance: Array  # of the mean, before the problem's own labels are seen
     drift: Array  # how much more the estimate moves with μ than a label does with its prediction
+    error_sources: Callable[[Array], tuple[ErrorSource, ...]]  # of a multiple of each estimate
     target: Array | None = None
     fit: MixedFit | None = None
 
-    def error_sources(self, scale: Array) -> tuple[ErrorSource, ...]:
-        return self.fit.error_sources(scale) if self.fit else (ErrorSource.independent(scale**2 * self.variance),)
 
-
-def debiased_sources(sample: Sample, question: Question, within: Within, prediction_means: Array) -> Sources:
+def debiased_sources(sample: Sample, within: Within, prediction_means: Array) -> Sources:
     """S = Ȳ + β(μ − Z̄), with the variance v = s²/n + (μ − Z̄)²·Var β"""
     n, labeled = sample.labeled_size, sample.labeled_size > 0
     shift = np.where(labeled, prediction_means - sample.labeled.mean_of(FIRST_PREDICTION), 0.0)
@@ -43,8 +42,9 @@ def debiased_sources(sample: Sample, question: Question, within: Within, predict
     noise, own_noise = (
         variance / np.maximum(n, 1) + from_slope for variance in (within.residual.working, within.residual.blended)
     )
-    step = ratio(label_skew(within.tame, question.bounds, within.tame.overall_label_mean), n)
-    return Sources(sample.label_mean + within.slope * shift, labeled, noise, own_noise, within.residual.freedom, step)
+    correlation = sample.clusters and sample.clusters.correlation(1, -within.slope)
+    value, step = sample.label_mean + within.slope * shift, ratio(within.skew, n)
+    return Sources(value, labeled, noise, own_noise, within.residual.freedom, step, correlation)
 
 
 def shrink_label_means(
@@ -55,13 +55,21 @@ def shrink_label_means(
     The columns x are μ, the covariates, a cubic in μ, the predictions' spread, log rows, and the `others`: the means
     of the single predictions. The prior expects most of b to be 0, so a calibrated model is used as it is.
     """
-    labeled, slope = sources.observed, within.shared.value
-    held = fenced(means, labeled, within.wildness.prediction_span)
-    line = standardised(held, labeled)
-    curve = held_inside(line, labeled)
+    labeled, slope, strata = sources.observed, within.shared.value, question.strata(len(sample))
+    # Strata may differ by any amount, so each is centred, and scaled by its own residual deviation.
+    middle = group_medians(means, strata, labeled)
+    held = middle + fenced(means - middle, labeled, within.wildness.prediction_span)
+    centre = group_means(held, strata, labeled + 1e-12)
+    unit = np.sqrt(
+        group_medians(within.residual.working, strata, labeled) / np.median(within.residual.working[labeled])
+    )
+    line = standardised((held - centre) / unit, labeled) * (np.ptp(held[labeled]) > 1e-13 * np.abs(held[labeled]).max())
+    curve, cells = held_inside(line, labeled), question.cells
     columns = {
         "level": np.ones(len(sample)),
         "prediction": line,
+        # Inside a band the predictions hardly vary. How a problem's rows fall among the bands still says much.
+        **({"problem's prediction": standardised(fenced(cells.mean_prediction, labeled, 0), labeled)} if cells else {}),
         **covariate_columns(question.covariates, labeled),
         "prediction squared": curve**2,
         "spread of predictions": held_inside(standardised(within.prediction_spread, labeled), labeled),
@@ -69,30 +77,34 @@ def shrink_label_means(
         "log rows": held_inside(standardised(np.log(sample.predictions.weight), labeled), labeled),
         **{name: standardised(fenced(column, labeled, 0), labeled) for name, column in others.items()},
     }
-    centre = held[labeled].mean()
-    level = np.median((sources.value - slope * (held - centre))[labeled])
-    reach = constants.FURTHEST_LEVEL * np.sqrt(np.median(sources.noise[labeled]))
+    level = group_medians(sources.value - slope * (held - centre), strata, labeled)
+    reach = constants.FURTHEST_LEVEL * np.sqrt(group_medians(sources.noise, strata, labeled))
     reach *= sample.label_min.min() < sample.label_max.max()  # equal labels show nothing of how far off they may be
     offset = np.clip(centre, level - reach, level + reach) + slope * (held - centre)
-    sources = replace(sources, value=np.where(labeled, sources.value - offset, 0.0))
-    fit = fit_mixed_model(sources, columns, key_terms(question.factors, labeled), OWN_GROWING_WITH_NOISE)
+    terms = key_terms(question.factors, labeled)
+    fit = fit_mixed_model(sources.standardised(offset, unit), columns, terms, OWN_GROWING_WITH_NOISE)
 
-    across = slope + float(ratio(np.mean((fit.regression * line)[labeled]), held[labeled].std()))
+    apart = (held - centre)[labeled]
+    across = slope + float(ratio((unit * fit.regression)[labeled] @ apart * line.any(), apart @ apart))
     # Nothing shows what lies beyond the fence, so the whole of it is allowed for where labels do not settle it.
-    beyond = np.minimum((across * (means - held)) ** 2, np.where(labeled, fit.distance**2, np.inf))
+    beyond = np.minimum((across * (means - held)) ** 2, np.where(labeled, (unit * fit.distance) ** 2, np.inf))
     return LabelMeans(
-        estimate=offset + fit.estimate,
-        variance=fit.variance + fit.share**2 * beyond,
-        squared_error=fit.squared_error,
+        estimate=offset + unit * fit.estimate,
+        variance=unit**2 * fit.variance + fit.share**2 * beyond,
+        squared_error=unit**2 * fit.squared_error,
         share=fit.share,
-        prior_variance=fit.prior_variance + fit.solution.held_out_variance,
+        prior_variance=unit**2 * (fit.prior_variance + fit.solution.held_out_variance),
         drift=fit.share * (across - within.slope),
-        target=offset + fit.solution.fitted,
+        error_sources=lambda scale: (
+            *fit.error_sources(scale * unit),
+            ErrorSource.independent((scale * fit.share) ** 2 * beyond),
+        ),
+        target=offset + unit * fit.target,
         fit=fit,
     )
 
 
-def unshrunk_label_means(within: Within, sources: Sources, means: Array) -> LabelMeans:
+def unshrunk_label_means(sample: Sample, within: Within, sources: Sources, means: Array) -> LabelMeans:
     """The regression estimator. A problem with no labels takes the others' mean, moved along the slope."""
     labeled, slope = sources.observed, within.shared.value
     apart = slope * (means - means[labeled].mean())
@@ -107,4 +119,5 @@ def unshrunk_label_means(within: Within, sources: Sources, means: Array) -> Labe
         share=(~labeled).astype(float),
         prior_variance=np.where(labeled, np.inf, unknown),
         drift=np.zeros(len(means)),
+        error_sources=lambda scale: noise_sources(scale**2 * variance, sample.clusters, 1, -within.slope),
     )

@@ -88,14 +88,26 @@ class LinearSystem:
             levels = np.hstack(
                 [term.levels + start for term, start in zip(terms, self.ends - self.ends[0], strict=False)]
             )
-            signs = np.tile(np.concatenate([term.signs for term in terms]), len(dense))
+            values = np.column_stack(
+                [sign * term.scale + np.zeros(len(dense)) for term in terms for sign in term.signs]
+            )
             starts = np.arange(len(dense) + 1) * levels.shape[1]
-            self._keys = sparse.csr_matrix((signs, levels.ravel(), starts), (len(dense), self.ends[-1] - self.ends[0]))
+            self._keys = sparse.csr_matrix(
+                (values.ravel(), levels.ravel(), starts), (len(dense), self.ends[-1] - self.ends[0])
+            )
         self._transposed = self._keys.T.tocsr()
 
     def matrix(self) -> sparse.csr_matrix:
         """X"""
         return sparse.hstack([sparse.csr_matrix(self.dense), self._keys], format="csr")
+
+    @cached_property
+    def is_noise(self) -> Array:
+        """For each coefficient."""
+        return np.repeat([False, *(term.is_noise for term in self.terms)], np.diff(self.ends, prepend=0))
+
+    def noise_part(self, coefficients: Array) -> Array | float:
+        return self._keys @ (coefficients * self.is_noise)[self.ends[0] :] if self.is_noise.any() else 0.0
 
     def solve(self, response: Array, weight: Array, prior: Array, start: Solution | None = None) -> Solution:
         width, size = self.ends[0], self.ends[self._core_terms]
@@ -131,13 +143,13 @@ class LinearSystem:
         """
         width = self.ends[0]
         slots = [
-            (term.levels[:, slot] + start, sign)
+            (term.levels[:, slot] + start, np.asarray(sign * term.scale))
             for term, start in zip(self.terms[: self._core_terms], self.ends, strict=False)
             for slot, sign in enumerate(term.signs)
         ]
         product = self.dense @ core[:width, :width]
-        for level, sign in slots:
-            product += 2 * sign * core[:, :width][level]
+        for level, value in slots:
+            product += 2 * value[..., None] * core[:, :width][level]
         leverage = np.einsum("mp,mp->m", product, self.dense)
         for first, second in combinations_with_replacement(slots, 2):
             leverage += (1 if first is second else 2) * first[1] * second[1] * core[first[0], second[0]]
@@ -147,9 +159,10 @@ class LinearSystem:
         own, variances = dict.fromkeys(outer, np.zeros(1)), {}
         for index in [*outer, *outer] if len(outer) > 1 else outer:
             levels, others = self.terms[index].levels, np.maximum(total - own[index], 0)
-            seen, least = weight / (1 + weight * others), 1 / prior[self.ends[index] : self.ends[index + 1]]
+            square = self.terms[index].scale ** 2
+            seen, least = square * weight / (1 + weight * others), 1 / prior[self.ends[index] : self.ends[index + 1]]
             precision = least + sum(np.bincount(level, seen, len(least)) for level in levels.T)
-            own[index] = np.sum(1 / np.maximum(precision[levels] - seen[:, None], least[levels]), axis=1)
+            own[index] = square * np.sum(1 / np.maximum(precision[levels] - seen[:, None], least[levels]), axis=1)
             total, variances[index] = others + own[index], 1 / precision
         return total, np.concatenate([np.zeros(0), *variances.values()])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,15 @@ class Sources:
     own_noise: Array  # the same, moved toward what the problem's own rows show
     freedom: float  # behind v
     step: Array | float = 0.0  # how fast v grows with the mean, as it does for rare events
+
+    correlation: sparse.csr_matrix | None = None  # T, where T·T' is the correlation of the noise
+
+    def with_noise_times(self, share: Array | float) -> Sources:
+        return replace(self, noise=share * self.noise, own_noise=share * self.own_noise, step=share * self.step)
+
+    def standardised(self, offset: Array, unit: Array) -> Sources:
+        value = np.where(self.observed, (self.value - offset) / unit, 0.0)
+        return replace(self.with_noise_times(unit**-2), value=value, step=self.step / unit)
 
     def tail_noise(self, distance: Array) -> Array:
         """The variance under which a normal has the chance of so large a distance that the real noise may have.
@@ -60,8 +69,14 @@ class MixedFit:
 
     @cached_property
     def estimate(self) -> Array:
-        """S − v·E[1/D]·d"""
-        return np.where(self.sources.observed, self.sources.value - self._pull * self.distance, self.solution.fitted)
+        """S − v·E[1/D]·d, less any noise that the problem shares with others."""
+        whole = np.where(self.sources.observed, self.sources.value - self._pull * self.distance, self.solution.fitted)
+        return whole - self.system.noise_part(self.solution.coefficients)
+
+    @property
+    def target(self) -> Array:
+        """x'b + Σa"""
+        return self.solution.fitted - self.system.noise_part(self.solution.coefficients)
 
     @cached_property
     def share(self) -> Array:
@@ -75,6 +90,16 @@ class MixedFit:
 
     @cached_property
     def variance(self) -> Array:
+        return self._variance_with_own_noise + self._from_shared_noise
+
+    @cached_property
+    def _from_shared_noise(self) -> Array | float:
+        if not self.system.is_noise.any():
+            return 0.0
+        return self.solution.covariance.of_sums(self._shared_loading()) - self.share**2 * self.target_variance
+
+    @cached_property
+    def _variance_with_own_noise(self) -> Array:
         """v·(1 − v·E[1/D]) + v²d²·Var(1/D), with the problem's own noise, and with ω checked against the data."""
         sources, (scale, standard_error) = self.sources, self._omega_scale(self.distance)
         doubt = self._everywhere(self.learned.precision_variance) * (sources.noise * self.judged) ** 2
@@ -89,7 +114,9 @@ class MixedFit:
     def squared_error(self) -> Array:
         """(1 − B)²v + B²(the target's variance + ω). This ω is unbiased, where the prior keeps the other off zero."""
         bias = self.solution.held_out_variance + max(self._omega_scale(self.distance)[0], 0) * self.prior_variance
-        return np.asarray((1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias)
+        return np.asarray(
+            (1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias + self._from_shared_noise
+        )
 
     def _omega_scale(self, distance: Array) -> tuple[float, float]:
         """What ω must be multiplied by for the ordinary problems' d² to have their mean, and its standard error."""
@@ -113,7 +140,8 @@ class MixedFit:
         coefficients = self.solution.coefficients
         variances = {name: float(coefficients[index] ** 2) for index, name in enumerate(self.column_names)}
         for term, start in zip(self.system.terms, self.system.ends, strict=False):
-            variances[term.name] = float(np.var(coefficients[start + term.levels] @ term.signs))
+            if not term.is_noise:
+                variances[term.name] = float(np.var(coefficients[start + term.levels] @ term.signs))
         return variances
 
     def risk_at(self, omega: float) -> float:
@@ -123,8 +151,14 @@ class MixedFit:
         share = noise / (noise + self.solution.held_out_variance[seen] + spread)
         return float(np.mean(noise * (1 - 2 * share) + (share * self.distance[seen]) ** 2))
 
+    def _shared_loading(self) -> sparse.csr_matrix:
+        """An estimate has B of its target's error, and −(1 − B) of the error in the shared noise."""
+        matrix = self.system.matrix()
+        loading = sparse.diags(self.share) @ matrix
+        return loading - matrix @ sparse.diags(1.0 * self.system.is_noise) if self.system.is_noise.any() else loading
+
     def error_sources(self, scale: Array) -> tuple[ErrorSource, ...]:
-        """The errors of scale × estimate: B times the target's, and each problem's own."""
-        own = np.maximum(self.variance - self.share**2 * self.target_variance, 0)
-        shared = sparse.diags(scale * self.share) @ self.system.matrix()
-        return ErrorSource(shared, self.solution.covariance), ErrorSource.independent(scale**2 * own)
+        """The errors of scale × estimate: those that problems share, and each one's own."""
+        own = np.maximum(self._variance_with_own_noise - self.share**2 * self.target_variance, 0)
+        shared = ErrorSource(sparse.diags(scale) @ self._shared_loading(), self.solution.covariance)
+        return shared, ErrorSource.independent(scale**2 * own)

@@ -20,7 +20,7 @@ from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.linear_system import LinearSystem, Solution
 from pas_spark.stats.calibrated.mixed_fit import MixedFit, Sources
 from pas_spark.stats.calibrated.priors import PriorFamily, learn_prior
-from pas_spark.stats.calibrated.terms import KeyTerm, orthonormal
+from pas_spark.stats.calibrated.terms import KeyTerm, orthonormal, shared_noise_terms
 
 _LEAST_INFORMATION = 1e-7  # the share of a coefficient's variance that the data explain; under it, nothing is learned
 _TARGET = PriorFamily(constants.TARGET_TAILS, constants.TARGET_TAIL_CHANCES, constants.TARGET_POWER)
@@ -35,6 +35,10 @@ def fit_mixed_model(
     sources: Sources, columns: dict[str, Array], terms: Sequence[KeyTerm], own_family: PriorFamily
 ) -> MixedFit:
     """`columns` are in order of importance: with few problems only the first are used."""
+    rounds = constants.ROUNDS_WITH_KEYS if terms else constants.ROUNDS_WITHOUT_KEYS
+    if sources.correlation is not None:
+        shared, left = shared_noise_terms(sources.correlation, sources.noise, terms)
+        terms, sources = sorted([*terms, *shared], key=lambda term: term.size), sources.with_noise_times(left)
     seen, count, value, noise = sources.observed, int(sources.observed.sum()), sources.value, sources.noise
     # The start expects as much of each term as the sources' whole spread, but gives a wild source little weight.
     middle = np.median(value[seen])
@@ -43,11 +47,10 @@ def fit_mixed_model(
     own = np.maximum(typical, (value - middle) ** 2 / 9)
     columns = orthonormal(columns, seen / (noise + own), most=max(count - constants.FEWEST_PROBLEMS, 2))
     system = LinearSystem(np.column_stack(list(columns.values())), terms)
-    prior = np.full(system.ends[-1], spread)
+    prior = np.where(system.is_noise, 1.0, spread)
     prior[: len(columns)] += middle**2
 
     size, solution = noise / np.exp(np.log(noise[seen]).mean()), None
-    rounds = constants.ROUNDS_WITH_KEYS if terms else constants.ROUNDS_WITHOUT_KEYS
     for turn in range(rounds):
         weight = seen / (noise + own)
         solution = system.solve(value, weight, prior, solution)
@@ -77,7 +80,7 @@ def _updated_prior(system: LinearSystem, solution: Solution, prior: Array) -> Ar
     explained, updated = 1 - solution.coefficient_variance / prior, prior.copy()
     for start, end in pairwise([0, *system.ends]):
         informed = start + np.flatnonzero(explained[start:end] > _LEAST_INFORMATION)
-        if len(informed):
+        if len(informed) and not system.is_noise[start]:
             noise = solution.coefficient_variance[informed] / explained[informed]
             learned = learn_prior(
                 solution.coefficients[informed] / explained[informed], noise, _KEY if start else _TARGET

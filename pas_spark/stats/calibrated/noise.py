@@ -21,13 +21,15 @@ class RowVariance:
     blended: Array  # for the intervals
     freedom: float
 
-    @property
-    def cautious(self) -> Array:
-        return np.maximum(self.working, self.blended)
-
 
 def fit_row_variance(
-    scatter: Array, freedom: Array, wildness: Array, span: float, features: Sequence[Array], floor: float
+    scatter: Array,
+    freedom: Array,
+    wildness: Array,
+    span: float,
+    strata: Array,
+    features: Sequence[Array],
+    floor: Array | float,
 ) -> RowVariance:
     """Regress the problems' variances on the `features`, and keep as much of the fit as stands out from noise.
 
@@ -36,9 +38,13 @@ def fit_row_variance(
     weight = freedom / (1 + freedom / constants.OWN_LABELS) * trust(wildness)
     own = ratio(scatter, freedom)
     pooled = float(ratio(weight @ own, weight.sum()))
-    fitted = np.full(len(scatter), max(pooled, floor))
+    # Each stratum has its own level, steadied by one label's worth of the others'.
+    level = np.full(len(scatter), pooled)
+    if strata.any():
+        level = ((np.bincount(strata, weight * own) + pooled) / (np.bincount(strata, weight) + 1))[strata]
+    fitted = np.maximum(level, floor)
     if features and pooled > 0 and np.count_nonzero(weight) >= len(features) + 4:
-        fitted *= np.maximum(1 + _trend(own / pooled - 1, weight, features), constants.LEAST_VARIANCE_SHARE)
+        fitted *= np.maximum(1 + _trend(own / level - 1, weight, features), constants.LEAST_VARIANCE_SHARE)
 
     def blend(prior_freedom: Array | float) -> Array:
         # What a wild row adds is its problem's alone, and is not averaged away.

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.calibrated import constants
@@ -15,11 +17,13 @@ from pas_spark.stats.fit import Factor
 
 @dataclass(frozen=True)
 class KeyTerm:
-    """Problem j gets Σ over slots s of signs[s] · effect[levels[j, s]]."""
+    """Problem j gets scale_j · Σ over slots s of signs[s] · effect[levels[j, s]]."""
 
     name: str
     levels: Array  # (m, slots)
     signs: tuple[float, ...] = (1.0,)
+    scale: Array | float = 1.0
+    is_noise: bool = False  # its effects are sampling errors, with the variance 1, and no part of the means
 
     @property
     def size(self) -> int:
@@ -40,6 +44,36 @@ def key_terms(factors: Sequence[Factor], labeled: Array) -> list[KeyTerm]:
             terms.append(KeyTerm(f"{first.name} − {second.name}", levels, (1.0, -1.0)))
             terms.append(KeyTerm(f"{first.name} + {second.name}", levels, (1.0, 1.0)))
     return sorted((term for term in terms if _is_shared(term, labeled)), key=lambda term: term.size)
+
+
+def shared_noise_terms(
+    correlation: sparse.csr_matrix, noise: Array, terms: Sequence[KeyTerm]
+) -> tuple[list[KeyTerm], float]:
+    """Clusters that span problems give them the same errors. Those become terms, and a share of `noise` is left.
+
+    Two problems' errors have the correlation Σρ_t, over the terms t in which they have one level. The ρ ≥ 0 are the
+    least squares fit to the correlations of all pairs of problems, as the clusters show them.
+    """
+    shown = np.flatnonzero(np.asarray(abs(correlation).sum(axis=1)).ravel())
+    levels = [np.zeros(len(noise), dtype=np.intp), *(term.levels[:, 0] for term in terms if term.levels.shape[1] == 1)]
+
+    def pairs(level: Array) -> float:
+        return float(np.sum(np.unique(level[shown], return_counts=True)[1] ** 2.0) - len(shown))
+
+    def total_correlation(level: Array) -> float:
+        members = sparse.csr_matrix((np.ones(len(level)), (level, np.arange(len(level)))))
+        return float((members @ correlation).power(2).sum() - len(shown))
+
+    gram = np.array([[pairs(first * (second.max() + 1) + second) for second in levels] for first in levels])
+    root = np.linalg.cholesky(gram + 1e-6 * np.diag(1 + np.diag(gram)))
+    shares, _ = nnls(root.T, np.linalg.solve(root, list(map(total_correlation, levels))))
+    shares *= min(float(ratio(1 - constants.LEAST_OWN_NOISE, shares.sum())), 1)
+    made = [
+        KeyTerm("noise", level[:, None], scale=np.sqrt(share * noise), is_noise=True)
+        for level, share in zip(levels, shares, strict=True)
+        if share > 0
+    ]
+    return made, float(1 - shares.sum())
 
 
 def _numbered(levels: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.arrays import Array, group_means, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION
 from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.noise import RowVariance, fit_row_variance
@@ -21,7 +21,9 @@ from pas_spark.stats.calibrated.slope import (
 )
 from pas_spark.stats.calibrated.terms import fenced, standardised
 from pas_spark.stats.calibrated.wild import Wildness, measure_wildness
-from pas_spark.stats.intervals import Bounds, label_skew, residual_scatter, typical_label_variance
+from pas_spark.stats.fit import Question
+from pas_spark.stats.interval_ends import Bounds
+from pas_spark.stats.label_noise import label_skew, residual_scatter, typical_label_variance
 from pas_spark.stats.sample import Sample
 
 
@@ -34,13 +36,15 @@ class Within:
     prediction_spread: Array  # each problem's own τ², held to the usual span
     wildness: Wildness
     tame: Sample  # the problems with no wild label, which show the labels' range and skew
+    skew: Array  # κ at the typical label
 
 
-def fit_within(sample: Sample, bounds: Bounds | None, spent: float) -> Within:
+def fit_within(sample: Sample, question: Question, spent: float) -> Within:
     """`sample` has one prediction, and `spent` degrees of freedom went into making it."""
     wildness, rows, everywhere = measure_wildness(sample), sample.predictions, np.ones(len(sample), dtype=bool)
+    strata = question.strata(len(sample))
     scatter = rows.scatter_of(FIRST_PREDICTION, FIRST_PREDICTION)
-    prediction = fit_row_variance(scatter, rows.freedom, wildness.prediction, wildness.prediction_span, [], 0.0)
+    prediction = fit_row_variance(scatter, rows.freedom, wildness.prediction, wildness.prediction_span, strata, [], 0.0)
     spread = np.minimum(rows.variance_of(FIRST_PREDICTION), wildness.prediction_span**2 / 4)
     level = fenced(rows.mean_of(FIRST_PREDICTION), everywhere, wildness.prediction_span)
     features = [standardised(spread, everywhere), standardised(level, everywhere)]
@@ -50,12 +54,18 @@ def fit_within(sample: Sample, bounds: Bounds | None, spent: float) -> Within:
     shared = refined_across_problems(shared, sample, wildness)
     left = max(pooled.freedom - shared.parameters - spent, 1.0)
     tame = sample.take(wildness.label <= max(wildness.label[sample.labeled_size > 0].min(), 1))
-    floor = _least_variance(tame, bounds, pooled, shared.value)
+    typical_label = group_means(
+        sample.label_mean, strata, sample.labeled_size * wildness.label_trust, float(tame.overall_label_mean)
+    )
+    skew = label_skew(tame, question.bounds, typical_label)
+    # As if one more of a stratum's labels had been a rare event that the model missed.
+    missed_event = (skew * tame.dispersion) ** 2 / (1 + np.bincount(strata, sample.labeled_size)[strata])
+    floor = np.maximum(_least_variance(tame, question.bounds, pooled, shared.value), missed_event)
 
     def residual_variance(slope: Array, used: Array) -> RowVariance:
         freedom = (sample.labeled.freedom - used * (2 - used)) * left / max(pooled.freedom, 1.0)
         scatter = residual_scatter(sample, slope[:, None])
-        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, features, floor)
+        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, strata, features, floor)
         # Errors in a fitted slope, and in the weights of many predictions, add to each residual.
         cost = (1 + ratio(used, sample.labeled_size)) * (1 + spent / left)
         return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0))
@@ -65,17 +75,14 @@ def fit_within(sample: Sample, bounds: Bounds | None, spent: float) -> Within:
     if used.any():
         residual = residual_variance(slope, used)
     residual = replace(residual, working=residual.working * _toward_total_variance(sample, shared.value, residual))
-    return Within(shared, slope, residual, prediction, spread, wildness, tame)
+    return Within(shared, slope, residual, prediction, spread, wildness, tame, skew)
 
 
 def _least_variance(sample: Sample, bounds: Bounds | None, pooled: PooledScatter, slope: float) -> float:
     """No residual among all the labels shows only that errors are rarer than one in that many."""
     if pooled.matrix[0, 0] <= 0:
         return typical_label_variance(sample, bounds)
-    rare_event = float(label_skew(sample, bounds, sample.overall_label_mean)) ** 2 * sample.dispersion**2
-    least = max(
-        pooled.matrix[0, 0] / pooled.freedom / (1 + pooled.freedom), rare_event / (1 + sample.labeled_size.sum())
-    )
+    least = pooled.matrix[0, 0] / pooled.freedom / (1 + pooled.freedom)
     # With one label each, the labels taken as one sample are all that there is.
     return float(least if sample.labeled.freedom.any() else max(_total_variance(sample, slope), least))
 

@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.arrays import Array, group_means, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
-from pas_spark.stats import intervals
+from pas_spark.stats import label_noise
 from pas_spark.stats.calibrated.combination import combine_predictions
 from pas_spark.stats.calibrated.slope import pool_scatter
 from pas_spark.stats.calibrated.wild import measure_wildness
+from pas_spark.stats.clusters import noise_sources
 from pas_spark.stats.critical import robust_half_width
 from pas_spark.stats.fit import Fit, Question, SecondMoments
+from pas_spark.stats.interval_ends import interval, t_quantile, wilson
 from pas_spark.stats.paper.cure import Cure, shrinkage
 from pas_spark.stats.posterior import ErrorSource, Posterior
 from pas_spark.stats.sample import Sample
@@ -24,12 +26,19 @@ from pas_spark.stats.sample import Sample
 def classical(sample: Sample, question: Question) -> Fit:
     sample = sample.combined(np.eye(1, len(sample.prediction_names))[0])
     fit = _unbiased(sample, question, np.zeros(len(sample)))
-    if not (span := intervals.two_valued_span(sample, question.bounds)):
+    if not (span := label_noise.two_valued_span(sample, question.bounds)):
         return fit
     low = question.bounds[0] if question.bounds else 0.0
     share = np.clip((sample.label_mean - low) / span, 0, 1)
-    lower, upper = intervals.wilson(share, sample.labeled_size, question.alpha)
-    return replace(fit, lower=low + span * lower, upper=low + span * upper)
+    lower, upper = wilson(share, sample.labeled_size, question.alpha)
+    # Weights and clusters give a mean another variance than Wilson's interval assumes.
+    binomial = sample.labeled_size * share * (1 - share) * span**2
+    simple = np.isclose(sample.labeled.scatter_of(LABEL, LABEL), binomial, rtol=1e-6, atol=1e-12 * span**2)
+    return replace(
+        fit,
+        lower=np.where(simple, low + span * lower, fit.lower),
+        upper=np.where(simple, low + span * upper, fit.upper),
+    )
 
 
 def prediction(sample: Sample, question: Question) -> Fit:
@@ -95,7 +104,7 @@ def _own_moments(sample: Sample) -> SecondMoments:
     """Sample moments. One label has no variance, so such a problem borrows the typical one."""
     sigma2 = sample.labeled.variance_of(LABEL)
     if (sample.labeled_size == 1).any():
-        sigma2 = np.where(sample.labeled_size > 1, sigma2, intervals.typical_label_variance(sample, None))
+        sigma2 = np.where(sample.labeled_size > 1, sigma2, label_noise.typical_label_variance(sample, None))
     return SecondMoments(
         sigma2, sample.predictions.variance_of(FIRST_PREDICTION), sample.labeled.covariance_of(LABEL, FIRST_PREDICTION)
     )
@@ -145,22 +154,36 @@ def _source(sample: Sample, power: Array) -> Array:
 def _unbiased(sample: Sample, question: Question, power: Array, own_power: bool = False) -> Fit:
     labeled = sample.labeled_size > 0
     estimate = _source(sample, power)
-    noise = intervals.source_noise(sample, power, question.bounds, own_power)
-    half_width = intervals.unbiased_half_width(sample, noise, question.alpha, question.bounds)
-    variance = noise.variance
+    noise = label_noise.source_noise(sample, power, question.bounds, own_power)
+    half_width = label_noise.unbiased_half_width(sample, noise, question.alpha, question.bounds)
+    variance, bias = noise.variance, np.zeros(len(sample))
     if not labeled.all():
         # All that is known of such a problem is how far off the predictions are in the others.
-        distance = (estimate - sample.prediction_mean[:, 0])[labeled]
-        error = np.mean(np.maximum(distance**2, noise.variance[labeled]))
+        strata, distance = question.strata(len(sample)), labeled * (estimate - sample.prediction_mean[:, 0])
+        bias = group_means(distance, strata, labeled)
+        if question.cells:
+            # A cell takes its prediction, corrected as in the rest of its stratum.
+            estimate, distance = estimate + bias * ~labeled, distance - bias
+            bias = np.sqrt(
+                ratio(group_means(distance**2 + noise.variance, strata, labeled), np.bincount(strata, labeled)[strata])
+            )
+        squares = np.maximum(distance**2, noise.variance)
+        error = group_means(squares, strata, labeled, float(squares[labeled].mean())) + bool(question.cells) * bias**2
         error = error + ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
-        variance = np.where(labeled, variance, error)
-        half_width = np.where(labeled, half_width, intervals.t_quantile(labeled.sum(), question.alpha) * error**0.5)
-    step = ratio(intervals.label_skew(sample, question.bounds, estimate), sample.labeled_size)
-    lower, upper = intervals.interval(estimate, half_width, question.bounds, step, question.alpha)
+        variance, bias = np.where(labeled, variance, error), bias * ~labeled
+        half_width = np.where(labeled, half_width, t_quantile(labeled.sum(), question.alpha) * error**0.5)
+    step = ratio(label_noise.label_skew(sample, question.bounds, estimate), sample.labeled_size)
+    lower, upper = interval(estimate, half_width, question.bounds, step, question.alpha)
 
     def posterior() -> Posterior:
-        sources, freedom = (ErrorSource.independent(variance),), float(sample.labeled.freedom.sum())
-        return Posterior(estimate, sources, freedom, ratio(step, variance), question.bounds)
+        from_predictions = ratio(power**2 * sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
+        sources = (
+            *noise_sources(np.maximum(variance - from_predictions - bias**2, 0), sample.clusters, 1, -power),
+            *noise_sources(from_predictions, sample.clusters, 0, np.ones(len(sample))),
+            ErrorSource.by_group(bias, question.strata(len(sample))),
+        )
+        freedom = np.where(labeled, noise.freedom, labeled.sum())
+        return Posterior(estimate, sources, freedom, ratio(step, variance), question.bounds, sample.most_freedom)
 
     risk = float(noise.variance[labeled].mean())
     return Fit(estimate, lower, upper, power, labeled.astype(float), risk, posterior=posterior)
@@ -179,7 +202,7 @@ def _shrunk(
     source = _source(sample, power)
     variance, weight_variance = _variance(sample, power, risk_moments), _variance(sample, power, weight_moments)
     # Pooled moments hold the spread between problems too, so intervals and the reported risk use their own.
-    noise = intervals.source_noise(sample, power, question.bounds, own_power and question.known is None)
+    noise = label_noise.source_noise(sample, power, question.bounds, own_power and question.known is None)
     if toward_average:
         size = tuning.sum()
         target = np.where(labeled, source[tuning].mean(), source)
@@ -197,19 +220,19 @@ def _shrunk(
     estimate = source - b * distance
 
     distance_variance = np.maximum(noise.variance + target_variance - 2 * noise_covariance, 0)
-    bias2, kurtosis = intervals.bias_moments(distance[tuning], distance_variance[tuning], np.ones(tuning.sum()))
+    bias2, kurtosis = label_noise.bias_moments(distance[tuning], distance_variance[tuning], np.ones(tuning.sum()))
     # Few problems show the bias only roughly, and an interval suffers more from too little of it than too much.
     cautious_bias2 = np.hypot(bias2, np.sqrt(2 / tuning.sum()) * (bias2 + distance_variance[tuning].mean()))
     spread = (1 - b) ** 2 * noise.variance + b**2 * target_variance + 2 * b * (1 - b) * noise_covariance
     half_width = robust_half_width(spread, b**2 * cautious_bias2, kurtosis, question.alpha)
     # As the weight nears 1 the interval must near the source's own small-sample one.
     unshrunk = _unbiased(sample, question, power, own_power and question.known is None)
-    small_sample = intervals.unbiased_half_width(sample, noise, question.alpha, question.bounds)
+    small_sample = label_noise.unbiased_half_width(sample, noise, question.alpha, question.bounds)
     # A rare event moves the problem's own mean, and also what all the problems show of the targets' bias.
     reach = ratio(1 - b, sample.labeled_size) + b / sample.labeled_size.sum()
-    step = reach * intervals.label_skew(sample, question.bounds, estimate)
+    step = reach * label_noise.label_skew(sample, question.bounds, estimate)
     half_width = np.maximum(half_width, (1 - b) * small_sample)
-    lower, upper = intervals.interval(estimate, half_width, question.bounds, step, question.alpha)
+    lower, upper = interval(estimate, half_width, question.bounds, step, question.alpha)
     return Fit(
         estimate,
         np.where(labeled, lower, unshrunk.lower),

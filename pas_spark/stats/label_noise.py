@@ -1,37 +1,31 @@
-"""Interval half-widths: small-sample ones for unbiased estimates, and moments of the bias for shrunk ones."""
+"""What the labels show of their own noise: variances that are safe at small n, skew, and the moments of a bias."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
+from pas_spark.stats.interval_ends import Bounds, t_quantile
 from pas_spark.stats.sample import Sample
-
-Bounds = tuple[float, float]
 
 # A problem's variance is steadied by this many labels' worth of the variance in all problems.
 _BORROWED_LABELS = 2.0
 
 
-def t_quantile(freedom: Array | float, alpha: float) -> Array:
-    distinct, index = np.unique(np.maximum(freedom, 1.0), return_inverse=True)
-    return np.asarray(stdtrit(distinct, 1 - alpha / 2)[index]).reshape(np.shape(freedom))
-
-
 def typical_label_variance(sample: Sample, bounds: Bounds | None) -> float:
     """The variance of labels within a problem. It is never 0: equal labels do not prove a constant."""
     freedom = sample.labeled.freedom.sum()
-    varied = sample.label_max > sample.label_min
+    varied = (sample.label_max > sample.label_min) & (sample.labeled.scatter_of(LABEL, LABEL) > 0)
     if varied.any():
         return float(sample.labeled.scatter_of(LABEL, LABEL)[varied].sum() / freedom)
     span = sample.label_max.max() - sample.label_min.min()
-    if span > 0:
+    if span > 0 and sample.labeled.pooled().variance_of(LABEL)[0] > 0:
         return float(sample.labeled.pooled().variance_of(LABEL)[0] / (1 + freedom))
     if bounds is not None and np.isfinite(bounds[1] - bounds[0]):
         span = bounds[1] - bounds[0]
-    else:
+    elif span == 0:
         span = max(abs(sample.label_max.max()), 1.0)
     # As if one more label had differed by the whole span.
     return float(span**2 / (sample.labeled_size.sum() + 1))
@@ -99,17 +93,6 @@ def two_valued_span(sample: Sample, bounds: Bounds | None) -> float:
     return bounds[1] - bounds[0] if bounds and on_bounds and np.isfinite(bounds).all() else 0.0
 
 
-def wilson(share: Array, n: Array, alpha: float) -> tuple[Array, Array]:
-    """Wilson's interval. After just one event its near end is too close, so there it is Poisson's exact one."""
-    z2 = ndtri(alpha / 2) ** 2
-    centre = (n * share + z2 / 2) / (n + z2)
-    reach = np.sqrt(z2 * np.maximum(n * share * (1 - share), 0) + z2**2 / 4) / (n + z2)
-    one_event = ratio(-np.log1p(-alpha / 2), n)
-    lower = np.where(n * share < 1.5, np.minimum(centre - reach, one_event), centre - reach)
-    upper = np.where(n * (1 - share) < 1.5, np.maximum(centre + reach, 1 - one_event), centre + reach)
-    return np.clip(lower, 0, share), np.clip(upper, share, 1)
-
-
 def bias_moments(distance: Array, variance: Array, weight: Array) -> tuple[float, float]:
     """The mean square and kurtosis of the signal in `distance`, whose noise has the given `variance`.
 
@@ -125,20 +108,3 @@ def bias_moments(distance: Array, variance: Array, weight: Array) -> tuple[float
     ov2 = ov * v
     kurtosis = max(fourth / second**2, 1 + 32 * (ov2 @ ov2) / (second**2 * ov2.sum()))
     return float(second * unit), float(kurtosis)
-
-
-def interval(
-    estimate: Array, half_width: Array, bounds: Bounds | None, step: Array | float = 0.0, alpha: float = 0.1
-) -> tuple[Array, Array]:
-    """`step` is how fast the estimate's variance grows with the mean: about what one more rare event would add to it.
-
-    The far end solves reach² = half_width² + z²·step·reach, as Wilson's does. The near end stops short of Wilson's
-    by 1.5·lean³/radius², which brings it close to the exact end for a Poisson count.
-    """
-    low, high = bounds or (-np.inf, np.inf)
-    # Centring inside the bounds keeps an estimate that lies outside them from getting an empty interval.
-    centre, lean = np.clip(estimate, low, high), ndtri(alpha / 2) ** 2 / 2 * step
-    radius = np.hypot(half_width, lean)
-    spare = 1.5 * radius * ratio(np.abs(lean), radius) ** 3
-    lower, upper = centre + lean - radius - spare * (lean > 0), centre + lean + radius + spare * (lean < 0)
-    return np.maximum(lower, low), np.minimum(upper, high)

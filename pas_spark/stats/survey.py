@@ -1,0 +1,176 @@
+"""A sampling design as a stage before the estimators.
+
+A cell is a problem's rows in one stratum. Each cell's weighted or clustered labels become the simple random sample
+whose mean has the same value and variance, so the estimators need know nothing of weights. With w = r/π for a row,
+or its sum over a cluster:
+
+    mean = Σw·x / Σw        variance = c·Σw²(x − mean)² / (Σw)²        size = (Σw)² / Σw²
+
+The size sets only the degrees of freedom and how problems pool their variances. c is G/(G − 1) for G rows or clusters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, ratio
+from pas_spark.moments.comoments import CoMoments
+from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.units import NO_CLUSTER, Units
+from pas_spark.moments.variables import LABEL
+from pas_spark.stats.clusters import ClusterTotals
+from pas_spark.stats.sample import KnownPart, Sample
+
+# The usual correction G/(G − 1) is far too small when a few weights dominate. It may fall this far under the exact one.
+_TOLERATED_SHORTFALL = 1.25
+_LEAST_FREEDOM = 1e-6
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The cells that have rows, in the order of their problems."""
+
+    cells: Sample
+    problem: Array  # from 0, among the problems that have rows
+    stratum: Array  # the summary's numbers
+    mass: Array  # the total weight of the cell's rows
+    unlabeled_mass: Array
+    labeled_rows: Array
+    cluster_count: int | None = None
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> Survey:
+        """Labels drawn at random from independent rows of equal weight."""
+        n, N, count = sample.labeled_size, sample.unlabeled_size, len(sample)
+        return cls(sample, np.arange(count), np.zeros(count, dtype=np.intp), n + N, N, n)
+
+    @classmethod
+    def of(cls, units: Units, chances: bool = False) -> Survey:
+        """`chances` says that the label weights hold more than the row weights."""
+        entries, strata = units.moments, int(units.stratum.max(initial=0)) + 1
+        code = units.problem * strata + units.stratum
+        if not (filled := entries.n_labeled + entries.n_unlabeled > 0).all():
+            entries, code = entries.take(filled), code[filled]
+        cluster, starts = units.cluster[filled], np.diff(code, prepend=-1) > 0
+        cell = np.cumsum(starts) - 1
+        moments = entries if starts.all() else entries.merge(cell, int(starts.sum()))
+        problem, stratum = np.divmod(code[starts], strata)
+        survey = cls.of_sample(Sample.of(moments))
+        survey = replace(survey, problem=np.cumsum(np.diff(problem, prepend=-1) > 0) - 1, stratum=stratum)
+        if not (clustered := cluster != NO_CLUSTER).any():
+            return _with_design(survey, moments, None, chances) if moments.layout.weighted else survey
+        clusters = _Clusters(entries.take(clustered).comoments("labeled"), cell[clustered], cluster[clustered])
+        return _with_design(survey, moments, clusters, chances)
+
+    @property
+    def problems(self) -> int:
+        return int(self.problem[-1]) + 1
+
+    @property
+    def is_stratified(self) -> bool:
+        return bool(self.stratum.min() < self.stratum.max())
+
+    @property
+    def in_unlabeled_stratum(self) -> Array:
+        """The cells of strata that have no label in any problem."""
+        return np.bincount(self.stratum, self.labeled_rows)[self.stratum] == 0
+
+
+@dataclass(frozen=True)
+class _Clusters:
+    labeled: CoMoments  # of each cluster's rows in a cell
+    cell: Array
+    cluster: Array
+
+
+def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | None, chances: bool) -> Survey:
+    weighted, rows = moments.layout.weighted, survey.cells
+
+    def side(name: str, stand_in: str) -> CoMoments:
+        return moments.comoments(name if weighted else stand_in)
+
+    labeled, known, unlabeled = (
+        moments.comoments("labeled"),
+        side("labeled_rows", "labeled"),
+        moments.comoments("unlabeled"),
+    )
+    squared, cubes = side("labeled_squared", "labeled"), moments.columns.get("labeled_cubed_weight", labeled.weight)
+    size, variance = row_size, row_variance = _mean_variance(labeled, squared, moments.n_labeled, cubes)
+    hidden_size, hidden_variance = _mean_variance(
+        unlabeled, side("unlabeled_squared", "unlabeled"), moments.n_unlabeled
+    )
+    totals = None
+    if clusters:
+        size, variance, totals = _by_cluster(labeled, clusters)
+        # Unlabelled rows are not kept by cluster. Their clusters are taken to be like the labelled ones.
+        shown = size > 1
+        effect = ratio(np.einsum("mii->i", variance[shown])[1:], np.einsum("mii->i", row_variance[shown])[1:], 1.0)
+        hidden_variance = hidden_variance * np.sqrt(np.outer(effect, effect))
+        hidden_size = hidden_size * ratio(size, row_size, ratio(size.sum(), row_size.sum()))
+
+    whole_table = bool(unlabeled.weight.any())  # and not just a sample of it with its weights
+    mass = known.weight + unlabeled.weight if whole_table else labeled.weight
+    # φ = Σw²π / Σw², with π scaled so that Σw is the mass, is the share of the table that the labels pin down.
+    mixed = moments.columns.get("labeled_mixed_weight", squared.weight)
+    pinned = np.minimum(ratio(mixed, squared.weight) * ratio(labeled.weight, mass), 1 - 1e-9)
+    pinned = np.where(unlabeled.weight > 0, pinned, 1.0)
+    other_size = ratio(size * (1 - pinned), pinned, hidden_size)
+    mean = np.where(((unlabeled.weight == 0) & whole_table)[:, None], known.mean, labeled.mean)
+    # The other rows' mean is set so that φ·Z̄ + (1 − φ)·Z̃ is the mean over all rows. Without chances it is their own.
+    other_mean = unlabeled.mean
+    if chances:
+        everywhere = unlabeled.mean + ratio(known.weight, mass)[:, None] * (known.mean[:, 1:] - unlabeled.mean)
+        other_mean = everywhere + ratio(pinned, 1 - pinned)[:, None] * (everywhere - mean[:, 1:])
+    cells = Sample(
+        _as_simple_sample(labeled.variables, size, mean, variance),
+        _as_simple_sample(unlabeled.variables, other_size, other_mean, hidden_variance),
+        rows.label_min,
+        rows.label_max,
+        rows.dispersion,
+        None if chances else hidden_size,
+        totals,
+        KnownPart(known.weight / (known.weight + unlabeled.weight), known.mean_of(LABEL)) if chances else None,
+    )
+    return replace(
+        survey,
+        cells=cells,
+        mass=mass,
+        unlabeled_mass=unlabeled.weight,
+        cluster_count=len(np.unique(clusters.cluster)) if clusters else None,
+    )
+
+
+def _mean_variance(
+    plain: CoMoments, squared: CoMoments, count: Array, cubes: Array | None = None
+) -> tuple[Array, Array]:
+    """The size, and the covariance of the weighted mean, from the moments under w and w², and Σw³.
+
+    With a = w/Σw, the correction that is exact for equal variances is Σa² / (Σa² − 2Σa³ + (Σa²)²).
+    """
+    second, apart = ratio(squared.weight, plain.weight**2), squared.mean - plain.mean
+    scatter = squared.scatter + squared.weight[:, None, None] * apart[:, :, None] * apart[:, None, :]
+    third = second**2 if cubes is None else ratio(cubes, plain.weight**3)
+    exact = ratio(second, second - 2 * third + second**2)
+    correction = np.maximum(ratio(count, count - 1), exact / _TOLERATED_SHORTFALL)
+    size = ratio(1.0, second)
+    size = np.where((size > 0) & (size < 1 + _LEAST_FREEDOM), 1.0, size)
+    # Equal weights give a whole number, but for rounding.
+    size = np.where(np.abs(size - count) < 1e-9 * count, count, size)
+    return size, scatter * ratio(correction, plain.weight**2)[:, None, None]
+
+
+def _by_cluster(labeled: CoMoments, clusters: _Clusters) -> tuple[Array, Array, ClusterTotals | None]:
+    """Each cluster's rows in a cell count as one row, with their mean and their total weight."""
+    cell, weight, count = clusters.cell, clusters.labeled.weight, len(labeled.weight)
+    as_rows = replace(clusters.labeled, weight=weight**2, scatter=np.zeros_like(clusters.labeled.scatter))
+    units, cubes = np.bincount(cell, minlength=count), np.bincount(cell, weight**3.0, count)
+    size, variance = _mean_variance(labeled, as_rows.merge(cell, count), units, cubes)
+    numbers, cluster = np.unique(clusters.cluster, return_inverse=True)
+    totals = weight[:, None] * (clusters.labeled.mean - labeled.mean[cell]) * (units > 1)[cell, None]
+    return size, variance, ClusterTotals(cell, cluster, totals) if len(numbers) < len(cluster) else None
+
+
+def _as_simple_sample(variables: tuple[str, ...], size: Array, mean: Array, variance: Array) -> CoMoments:
+    return CoMoments(variables, size, mean, variance * (size * np.maximum(size - 1, 0))[:, None, None])
