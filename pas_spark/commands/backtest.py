@@ -131,10 +131,12 @@ def _backtest(job: Job) -> Backtest:
     ]
     for warning in warnings:
         log.warning("%s", warning)
-    records = []
+    records, checks = [], []
     for fraction in settings.fraction:
         log.info("Backtest with %g%% labelled: %d splits.", 100 * fraction, settings.splits)
-        records += score_methods(rows, names, question, fraction, settings.splits, settings.seed)
+        scores, own_checks = score_methods(rows, names, question, fraction, settings.splits, settings.seed)
+        records += scores
+        checks += own_checks
     table = pa.table(
         {
             name: pa.array(
@@ -152,6 +154,7 @@ def _backtest(job: Job) -> Backtest:
         "alpha": settings.alpha,
         "splits": settings.splits,
         "counts": {"problems": len(summary), "labeled": len(rows.label)},
+        "checks": checks,
         "warnings": warnings,
         "settings": settings.recorded("backtest"),
     }

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
 from pas_spark.stats.sample import Sample
+
+Record = dict[str, float | str | None]
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,11 @@ class LabeledRows:
 
 def score_methods(
     rows: LabeledRows, names: Sequence[str], question: Question, fraction: float, splits: int, seed: int
-) -> list[dict[str, float | str]]:
+) -> tuple[list[Record], list[Record]]:
+    """For each method, a row of the backtest's table, and the checks for its diagnostics."""
     rng = np.random.default_rng(seed)
     figures = np.empty((splits, len(names), 4))
+    times_covered, reported = np.zeros((len(names), rows.group[-1] + 1)), np.empty((splits, len(names)))
     baseline = np.empty(splits)
     for split in range(splits):
         sample, truth = rows.split(fraction, question.estimand, rng)
@@ -56,15 +60,27 @@ def score_methods(
             fit = methods.fit(name, sample, question)
             error, width = (fit.estimate - truth) ** 2, np.mean(fit.upper - fit.lower)
             slack = 1e-12 * np.abs(truth)  # a truth on a bound may be off it by rounding
-            covered = np.mean((fit.lower - slack <= truth) & (truth <= fit.upper + slack))
+            covered = (fit.lower - slack <= truth) & (truth <= fit.upper + slack)
+            times_covered[index] += np.nan if np.isnan(width) else covered
+            reported[split, index] = ratio(fit.risk, error.mean(), np.nan)
             figures[split, index] = (
                 error.mean(),
                 np.mean(error < classical),
-                np.nan if np.isnan(width) else covered,
+                np.nan if np.isnan(width) else covered.mean(),
                 width,
             )
     standard_errors = figures[:, :, 0].std(axis=0, ddof=1) / np.sqrt(splits)
-    return [
+    worst_tenth = np.sort(times_covered / splits)[:, : -(-times_covered.shape[1] // 10)].mean(axis=1)
+    checks: list[Record] = [
+        {
+            "method": name,
+            "fraction": fraction,
+            "worst_tenth_coverage": None if np.isnan(worst) else float(worst),
+            "reported_over_realised": None if np.isnan(over) else float(over),
+        }
+        for name, worst, over in zip(names, worst_tenth, np.median(reported, axis=0), strict=True)
+    ]
+    records: list[Record] = [
         {
             "method": name,
             "fraction": fraction,
@@ -79,3 +95,4 @@ def score_methods(
             names, figures.mean(axis=0), standard_errors, strict=True
         )
     ]
+    return records, checks

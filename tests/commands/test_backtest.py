@@ -60,3 +60,14 @@ def test_the_default_beats_pas_on_amazon():
         .mse
     )
     assert 1000 * pas == pytest.approx(8.517, rel=0.04) and ours / pas < 0.74
+
+
+def test_the_checks_show_a_method_that_always_misses_some_problems():
+    rows = ROWS.assign(y=ROWS.y + 50 * (ROWS.g < "p0004") * (np.arange(len(ROWS)) % 50 == 0))
+    honest, skewed = (
+        backtest(data, method=["classical", "prediction"], fraction=0.1, splits=60).diagnostics["checks"]
+        for data in (ROWS, rows)
+    )
+    assert honest[0]["worst_tenth_coverage"] > 0.75 > skewed[0]["worst_tenth_coverage"]
+    assert honest[0]["reported_over_realised"] == pytest.approx(1, abs=0.15)
+    assert (honest[1]["method"], honest[1]["fraction"], honest[1]["worst_tenth_coverage"]) == ("prediction", 0.1, None)
