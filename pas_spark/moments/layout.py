@@ -52,6 +52,10 @@ class MomentLayout:
             Total("labeled_mixed_weight", RowKind.LABELED, (w, r)),  # for the share of the table that is known
         )
 
+    @property
+    def scatters(self) -> list[MeansAndScatter]:
+        return [statistic for statistic in self.statistics if isinstance(statistic, MeansAndScatter)]
+
     @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema([field for statistic in self.statistics for field in statistic.fields()])

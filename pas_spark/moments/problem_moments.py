@@ -12,7 +12,6 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.moments.comoments import CoMoments
 from pas_spark.moments.layout import MomentLayout
-from pas_spark.moments.statistics import MeansAndScatter
 from pas_spark.moments.variables import LABEL, ROW_WEIGHT, RowKind
 
 
@@ -79,8 +78,7 @@ class ProblemMoments:
         return {name: pa.array(column, mask=np.isinf(column)) for name, column in self.columns.items()}
 
     def comoments(self, name: str) -> CoMoments:
-        kinds = (statistic for statistic in self.layout.statistics if isinstance(statistic, MeansAndScatter))
-        return next(statistic for statistic in kinds if statistic.name == name).view(self.columns)
+        return next(statistic for statistic in self.layout.scatters if statistic.name == name).view(self.columns)
 
     def __len__(self) -> int:
         return len(self.n_labeled)

@@ -172,6 +172,38 @@ class MeansAndScatter:
             columns[name] = f"greatest({scatter}, 0)" if i == j else scatter
         return columns
 
+    def sql_from_sums(self) -> dict[str, str]:
+        """Σwab − ā·Σwb: several times as fast as `sql_of_rows` with weights, but right only if `sums_suffice`.
+
+        A constant's scatter is exactly 0, and any other variable's is above 0.
+        """
+        only, weight, names = self.rows.sql_filter, self.total.sql_term, self.variables
+        varies = [f"min({name}) {only} < max({name}) {only}" for name in names]
+        sums = [f"sum({weight} * {name}) {only}" for name in names]
+        means = [f"{total} / nullif(sum({weight}) {only}, 0)" for total in sums]
+        columns = {
+            column: f"IF({varies[i]}, {means[i]}, min({names[i]}) {only})" for i, column in enumerate(self._means)
+        }
+        for (i, j), column in self._scatters.items():
+            products = f"sum({weight} * {names[i]} * {names[j]}) {only}"
+            scatter = f"{products} - {means[i]} * {sums[j]}"
+            scatter = f"greatest({scatter}, 1e-16 * {products})" if i == j else scatter
+            columns[column] = f"IF({varies[i]} AND {varies[j]}, {scatter}, 0D)"
+        return columns
+
+    def sums_suffice(self, columns: Columns) -> bool:
+        """Whether no mean is over 1,000 standard deviations from 0, where sums of squares lose six digits.
+
+        A few values can be close by chance, so a group's deviation counts as at least the typical one.
+        """
+        for index, mean in enumerate(self._means):
+            scatter = columns[self._scatters[index, index]]
+            varies = (scatter > 0) & (columns[self.total.name] > 0)
+            variance = scatter[varies] / columns[self.total.name][varies]
+            if varies.any() and (columns[mean][varies] ** 2 > 1e6 * np.maximum(variance, np.median(variance))).any():
+                return False
+        return True
+
     def sql_merge(self) -> dict[str, str]:
         """The formula of `pool`, with each mean measured from one part's."""
         weight = self.total.name

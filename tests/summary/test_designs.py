@@ -76,6 +76,12 @@ def test_each_entry_holds_the_weighted_moments_of_its_rows(routed, shift, scale)
     assert summary.problems.n_labeled.tolist() == rows[rows.views > 0].groupby("g").y.count().tolist()
 
 
+def test_a_weighted_constant_has_no_scatter_at_all(routed):
+    labeled = routed(designed_rows().assign(f=0.1), row_weight="views").problems.comoments("labeled")
+    assert not labeled.scatter[:, 1].any() and labeled.scatter[:, 0, 0].all()
+    assert labeled.mean_of("f1").tolist() == [0.1] * 3
+
+
 def test_saved_days_merge_exactly_when_clusters_span_them(tmp_path):
     days = [designed_rows(1), designed_rows(2).query("doc > 0 and queue == 'old'"), designed_rows(3)[:0]]
     for number, rows in enumerate(days):

@@ -88,7 +88,7 @@ def _reasons(scans: Sequence[Scan]) -> dict[str, Requirement]:
     return {rule.fault: rule for scan in scans for rule in requirements(scan.row_spec)}
 
 
-def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
+def moments(scans: Sequence[Scan], partitions: int, from_sums: bool) -> DataFrame:
     """One row for each entry, with a count of its invalid rows for each reason."""
     keys, reasons, columns = scans[0].key_schema.names, _reasons(scans), {}
     rows = reduce(lambda first, second: first.union(second), (_rows(scan, list(reasons)) for scan in scans))
@@ -98,6 +98,8 @@ def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
             columns[f"bad_value_{index}"] = f"min({rule.variable}) FILTER (WHERE fault = {index})"
     for statistic in scans[0].layout.statistics:
         columns |= statistic.sql_of_rows()
+    for statistic in scans[0].layout.scatters if from_sums else ():
+        columns |= statistic.sql_from_sums()
     if not scans[0].row_spec.design.label_probability:
         # The two weights are then one, and Spark computes equal aggregates once.
         columns = {name: re.sub(rf"\b{LABEL_WEIGHT}\b", ROW_WEIGHT, sql) for name, sql in columns.items()}
@@ -107,7 +109,7 @@ def moments(scans: Sequence[Scan], partitions: int) -> DataFrame:
     return _grouped(rows, keys, columns).repartition(partitions, *keys)
 
 
-def take_faults(table: pa.Table, scans: Sequence[Scan], report: TaskReport) -> pa.Table:
+def report_faults(table: pa.Table, scans: Sequence[Scan], report: TaskReport) -> None:
     row_spec = scans[0].row_spec
     names = [row_spec.columns[at] for at in row_spec.problem_keys]
     for index, rule in enumerate(_reasons(scans).values()):
@@ -119,7 +121,6 @@ def take_faults(table: pa.Table, scans: Sequence[Scan], report: TaskReport) -> p
             value = None if rule.variable == HAS_CLUSTER else table[f"bad_value_{index}"][row].as_py()
             example = design_example(rule, value, renamed(table.select(range(len(names))), names), row)
         report.add(InvalidValue(rule.fault, example), count)
-    return table.drop_columns([name for name in table.column_names if name.startswith("bad_")])
 
 
 def merge_partials(partials: DataFrame, key_names: list[str], layout: MomentLayout, partitions: int) -> DataFrame:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from pas_spark.base.errors import Corrections, PasError
+from pas_spark.base.logs import log
 from pas_spark.base.task_report import Record, RowsRead, ShapesScored, TaskReport
 from pas_spark.engines.pass_checks import check_shapes, model_digest
 from pas_spark.engines.reducer import Partial, from_table, reduce_rows
@@ -21,6 +22,7 @@ from pas_spark.engines.spark import aggregate
 from pas_spark.engines.spark.actions import running
 from pas_spark.engines.spark.joint_pass import JointColumns, joint_pass
 from pas_spark.engines.spark.partitioning import map_rows
+from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.writing import write_frame
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.batches import first_rows
@@ -65,20 +67,27 @@ class SparkEngine:
             with running(self.session(), most_problems):
                 return collect_frame(aggregate.within_limit(entries, divided, slots, forms * most_problems))
 
-        tables = []
+        def in_jvm(alike: list[Scan], from_sums: bool) -> Partial:
+            keys = alike[0].key_schema
+            table = collected(aggregate.moments(alike, slots, from_sums), keys.names[: len(row_spec.keys)])
+            moments = ProblemMoments.from_arrow(layout, table)
+            if from_sums and not all(statistic.sums_suffice(moments.columns) for statistic in layout.scatters):
+                log.info("Starting the pass again: the values are too far from 0, for their spread, to be summed.")
+                return in_jvm(alike, from_sums=False)
+            aggregate.report_faults(table, alike, report)
+            return _restore(table.select(keys.names), keys), moments
+
         if all(map(aggregate.stays_in_jvm, scans)):
             # Keys of different types are matched on the driver, which can refuse.
-            for keys in dict.fromkeys(scan.key_schema for scan in scans):
-                alike = [scan for scan in scans if scan.key_schema == keys]
-                table = collected(aggregate.moments(alike, slots), keys.names[: len(row_spec.keys)])
-                tables.append(_restore(aggregate.take_faults(table, alike, report), keys))
+            forms = dict.fromkeys(scan.key_schema for scan in scans)
+            results = [in_jvm([scan for scan in scans if scan.key_schema == keys], layout.weighted) for keys in forms]
         else:
             columns = JointColumns(tuple(scan.key_schema for scan in scans), layout.schema)
             partials = joint_pass(self.session(), scans, reduce_rows, columns, self._partitions)
             entries = aggregate.merge_partials(partials, columns.names(), layout, slots)
             table = collected(entries, columns.names(len(row_spec.keys)), len(columns.forms))
-            tables += columns.split(_take_report(table, report))
-        return [from_table(table, layout) for table in tables if table.num_rows]
+            results = [from_table(own, layout) for own in columns.split(_take_report(table, report))]
+        return [(keys, moments) for keys, moments in results if len(moments)]
 
     def collect(
         self, scans: Sequence[Scan], work: Work, schemas: Sequence[pa.Schema], report: TaskReport
