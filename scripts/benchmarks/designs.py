@@ -3,6 +3,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,9 +30,9 @@ def design(bench: Bench) -> None:
     routes = {"path": path, "DataFrame": bench.spark.read.parquet(path)}
 
     def labels(data: object, **options: str) -> np.ndarray:
-        return pas_spark.summarize(data, **COLUMNS, **options).problems.n_labeled  # type: ignore[arg-type]
+        return pas_spark.summarize(data, **COLUMNS, **options).problems.n_labeled
 
-    contenders = {}
+    contenders: dict[str, Any] = {}
     for route, data in routes.items():
         contenders |= {f"plain, {route}": partial(labels, data), f"design, {route}": partial(labels, data, **DESIGN)}
     seconds = bench.race(contenders, 0.1)

@@ -83,7 +83,7 @@ def test_the_limit_on_problems_is_exact():
 def test_a_task_that_holds_too_many_problems_sends_them_on(monkeypatch):
     rows = make_rows(50).sample(frac=1, random_state=0).replace({"g": {"p0007": None}})
     expected = estimates(rows)
-    monkeypatch.setattr(reducer, "_HELD", 45)
+    monkeypatch.setattr(reducer, "_HELD_NUMBERS", 45 * 12)
     monkeypatch.setattr(reducer, "_FEWEST_ROWS", 20)
     monkeypatch.setattr("pas_spark.engines.rows.BATCH_ROWS", 37)
     assert_same(estimates(rows), expected)

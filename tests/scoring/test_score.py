@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import pas_spark
 from pas_spark import PasError, cli
@@ -52,3 +53,10 @@ def test_scores_as_csv(tmp_path, engine):
 def test_a_column_is_never_replaced():
     with pytest.raises(PasError, match="already has 'f'"):
         pas_spark.score(ROWS, **MODEL, prediction_name="F")
+
+
+def test_a_lazy_result_keeps_the_warnings_of_its_trial(spark):
+    chances = pd.DataFrame({"a": [0.25] * 64, "b": 0.75})
+    options = {"features": ["a", "b"], "output_mode": "probability", "classes": "1"}
+    scores = pas_spark.score(chances, model=torch.nn.Identity(), **options, engine="spark")
+    assert "look like probabilities already" in scores.diagnostics["warnings"][0]
