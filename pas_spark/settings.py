@@ -26,6 +26,7 @@ from pas_spark.moments.design import Design
 from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
+from pas_spark.stats.readings import METRICS
 from pas_spark.tables.streams import reopenable
 
 
@@ -228,6 +229,30 @@ class Settings:
         "estimation", reopenable, None, "A table of the keys with sigma2, tau2 and gamma, for moments known."
     )
 
+    metric: str = _setting(
+        "metric",
+        OneOf(*METRICS),
+        "mean",
+        "What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.",
+    )
+
+    to: list[str] = _setting("rollup", ListOf(text), [], "A key to roll up to. Repeats. With none, one overall figure.")
+    key: list[str] = _setting(
+        "contrast",
+        ListOf(text),
+        [],
+        "The key whose values are compared or ranked. By default, every key not in within.",
+    )
+    within: list[str] = _setting("contrast", ListOf(text), [], "A key within whose values to compare or rank. Repeats.")
+    baseline: str | None = _setting(
+        "compare", text, None, "The value to compare the others with. By default, all pairs."
+    )
+    value: float | None = _setting("above", Number(), None, "The line that a problem may be over.")
+    rollup_output: str | None = _setting("answers", text, None, "Also write the roll-up here, from the same pass.")
+    compare_output: str | None = _setting("answers", text, None, "Also write the comparisons here.")
+    rank_output: str | None = _setting("answers", text, None, "Also write the ranks here.")
+    above_output: str | None = _setting("answers", text, None, "Also write here which problems are over value.")
+
     since: str | None = _setting("summaries", _run_id, None, "Use saved summaries whose run id is this or later.")
     until: str | None = _setting("summaries", _run_id, None, "Use saved summaries whose run id is this or earlier.")
 
@@ -326,8 +351,13 @@ def _plain(value: Any) -> Any:
 
 
 _ROWS = ("input", "columns", "design", "model")
+_ESTIMATES = (*_ROWS, "estimation", "metric", "summaries", "output")
 COMMAND_GROUPS = {
-    "estimate": (*_ROWS, "estimation", "summaries", "output", "report"),
+    "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "compare", "above"),
+    "rollup": (*_ESTIMATES, "rollup"),
+    "compare": (*_ESTIMATES, "contrast", "compare"),
+    "rank": (*_ESTIMATES, "contrast"),
+    "above": (*_ESTIMATES, "above"),
     "summarize": (*_ROWS, "output"),
     "score": ("input", "model", "score", "output"),
     "backtest": (*_ROWS, "estimation", "backtest", "random", "output", "report"),

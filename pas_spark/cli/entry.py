@@ -38,6 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def task(arguments: Sequence[str] | None = None) -> None:
     """The entry point of a Databricks wheel task, which must return on success and raise on failure."""
     from pas_spark.cli import flags, printing
+    from pas_spark.commands import ask
+    from pas_spark.commands.answers import QUESTIONS
     from pas_spark.commands.job import Job
     from pas_spark.commands.plan import to_label_path
 
@@ -54,7 +56,10 @@ def task(arguments: Sequence[str] | None = None) -> None:
             settings.require("output")
         if command == "plan" and settings.id and not to_label_path(settings):
             settings.require("to_label")
-        outcome = import_module(f"pas_spark.commands.{command}").run(Job(settings, quiet=not verbose))
+        job = Job(settings, quiet=not verbose)
+        outcome = (
+            ask.run(job, command) if command in QUESTIONS else import_module(f"pas_spark.commands.{command}").run(job)
+        )
         return printing.show(
             outcome, settings.output is not None, sys.stdout if settings.output is None else sys.stderr
         )

@@ -13,6 +13,10 @@ from pas_spark.settings import DECLARATIONS, Settings, names_for, validate
 
 COMMANDS = {
     "estimate": "Estimate each problem's mean, with an interval.",
+    "rollup": "Estimate the mean for each value of some keys, or the overall mean.",
+    "compare": "Estimate the differences between a key's values, and say which are real.",
+    "rank": "Rank a key's values, with an interval for each rank.",
+    "above": "Find the problems that are over a value.",
     "summarize": "Reduce rows to a summary that later runs can add up.",
     "score": "Run a model, and keep each row's predictions.",
     "backtest": "Hide labels, and measure each method's error and coverage.",

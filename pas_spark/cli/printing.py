@@ -8,11 +8,12 @@ from pas_spark.reporting import sentences
 from pas_spark.reporting.cells import text_rows
 from pas_spark.reporting.listing import Listing
 from pas_spark.reporting.terminal import print_table
+from pas_spark.results.answers import Answer
 from pas_spark.results.backtest import Backtest
 from pas_spark.results.plan import Plan
 from pas_spark.results.result import Result
 
-_ROWS = 10
+_ROWS, _ANSWER_ROWS = 10, 200
 
 
 def show(outcome: object, written: bool, stream: TextIO) -> None:
@@ -33,6 +34,11 @@ def show(outcome: object, written: bool, stream: TextIO) -> None:
                 pc.array_sort_indices(outcome.table["extra_labels"], order="descending")[:_ROWS]
             )
             print_table(largest.column_names, text_rows(largest, keys), keys, stream)
+    elif isinstance(outcome, Answer):
+        lines = [sentences.describe_answer(outcome.diagnostics, len(outcome), _ANSWER_ROWS * (not written))]
+        if not written:
+            shown = outcome.table.slice(0, _ANSWER_ROWS)
+            print_table(shown.column_names, text_rows(shown, outcome.key_columns), outcome.key_columns, stream)
     else:
         lines = [repr(outcome).strip("<>") + "."]
     if not written and not isinstance(outcome, Backtest):

@@ -12,6 +12,7 @@ from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
+from pas_spark.commands.answers import QUESTIONS, answer_destinations
 from pas_spark.commands.delivery import checked_outputs, deliver
 from pas_spark.commands.design_warnings import design_warnings, shift_warnings
 from pas_spark.commands.estimate_warnings import (
@@ -24,8 +25,9 @@ from pas_spark.commands.question import build_question, check_question, chosen_m
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
 from pas_spark.outputs.destination import RUN_ID
+from pas_spark.outputs.writing import write_table
 from pas_spark.results.result import Result
-from pas_spark.stats.diagnostics import STATUSES, status_codes, worth_alone
+from pas_spark.stats.diagnostics import STATUSES, UNDEFINED, status_codes, worth_alone
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.sample import Sample
 from pas_spark.stats.shift import population_shift
@@ -44,8 +46,13 @@ COLUMNS = (
 def run(job: Job) -> Result:
     check_question(job.settings)
     destination = checked_outputs(job, Result.kind)
+    others = answer_destinations(job)
     result = estimate_summary(gather(job), job)
+    # Every answer is worked out first, so that a faulty question leaves no table half a run ahead of the others.
+    answers = [(QUESTIONS[name].ask(result, job.settings), place) for name, place in others.items()]
     deliver(job, result, destination)
+    for answer, place in answers:
+        write_table(answer.table, answer.diagnostics, place, answer.inputs)
     return result
 
 
@@ -79,12 +86,14 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         "prediction_mean": _spread(
             sample.prediction_mean[:, 0] if sample.prediction_names else np.full(len(sample), np.nan), filled
         ),
-        "status": pa.array(STATUSES).take(status),
         "n_dropped": pa.array(everything.n_dropped),
     }
     fits = {name: fit_survey(name, survey, question) for name in names}
     lead, reading = fits[names[0]]
     baseline = classical_risk(reading) if sample.labeled_size.any() else None
+    if question.metric != "mean":
+        status[np.flatnonzero(filled)[np.isnan(lead.estimate)]] = STATUSES.index(UNDEFINED[question.metric])
+    shared["status"] = pa.array(STATUSES).take(status)
     tables, by_method = [], {}
     for name, (fit, _) in fits.items():
         if name == "classical" and baseline is not None:
@@ -109,6 +118,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         **by_method[names[0]],
         "methods": by_method,
         "estimand": question.estimand,
+        "metric": question.metric,
         "alpha": question.alpha,
         "bounds": question.bounds and list(question.bounds),
         "counts": {
@@ -139,7 +149,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     for warning in warnings:
         log.warning("%s", warning)
     return Result(
-        pa.concat_tables(tables), diagnostics, summary.inputs, job.engine.started_session, summary, lead, shift
+        pa.concat_tables(tables), diagnostics, summary.inputs, job.engine.started_session, summary, lead, shift, reading
     )
 
 

@@ -48,6 +48,8 @@ def check_question(settings: Settings) -> None:
     names, _ = chosen_methods(
         settings, needs_of(max(len(settings.prediction) + (settings.model is not None), 1), settings.design)
     )
+    if settings.metric != "mean" and settings.model is not None:
+        settings.require("threshold")  # before the model has run
     if settings.estimand != "process" and (others := [name for name in names if name != methods.DEFAULT]):
         raise PasError(
             f"Method {others[0]} has only the estimand process, not {settings.estimand}. "
@@ -73,9 +75,27 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
         covariates=numbers,
         factors=(*covariates.key_factors(summary.keys.filter(filled)), *factors),
     )
+    if settings.metric != "mean":
+        question = _for_metric(question, summary, settings.metric)
     if settings.known_moments is not None:
         question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
     return methods.with_bounds(summary.sample, question, [number for _, number in summary.schema.label_map]), warnings
+
+
+def _for_metric(question: Question, summary: Summary, metric: str) -> Question:
+    design, sample = summary.schema.design, summary.sample
+    if design.threshold is None:
+        raise PasError(
+            f"metric {metric} needs threshold: the value of the prediction from which a row counts as positive. "
+            "A saved summary must have been made with it."
+        )
+    if sample.label_min.min() < 0 or sample.label_max.max() > 1:
+        raise PasError(
+            f"metric {metric} needs labels of 0 and 1, but they run from {sample.label_min.min():g} to "
+            f"{sample.label_max.max():g}. Say which are positive with --label-map."
+        )
+    positive = summary.stratum_band > design.cuts.index(design.threshold)
+    return replace(question, metric=metric, positive=positive, bounds=(0.0, 1.0))
 
 
 def _known_moments(key_table: pa.Table, job: Job) -> SecondMoments:

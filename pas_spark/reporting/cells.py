@@ -26,8 +26,10 @@ def key_cells(column: pa.Array | pa.ChunkedArray) -> list[str]:
 
 def number_cells(column: pa.Array | pa.ChunkedArray, resolution: float | None = None) -> list[str]:
     """With a `resolution`, enough decimals to show differences of that size, however large the numbers are."""
+    if pa.types.is_boolean(column.type):
+        return ["yes" if value else "no" for value in column.to_pylist()]
     if pa.types.is_integer(column.type):
-        return [f"{value:,}" for value in column.to_pylist()]
+        return ["" if value is None else f"{value:,}" for value in column.to_pylist()]
     layout = ".4g"
     if resolution and np.isfinite(resolution):
         layout = f".{max(2 - math.floor(math.log10(resolution)), 0)}f" if resolution > 1e-12 else ".8g"

@@ -47,7 +47,7 @@ class Listing:
         shown = table.select([*table.column_names[:keys], *SHOWN])
         note = "note" if "note" not in shown.column_names else "note (of the report)"
         widths = (result.lead.upper - result.lead.lower) / 2
-        resolution = float(np.median(widths)) if np.isfinite(widths).all() else float(np.std(result.lead.estimate))
+        resolution = float(np.nanmedian(widths) if np.isfinite(widths).any() else np.std(result.lead.estimate))
         return cls(shown.append_column(note, pa.array(words).take(codes)), keys, oddness, resolution)
 
     def choose(self, most: int) -> Array:

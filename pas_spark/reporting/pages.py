@@ -106,7 +106,10 @@ def result_page(result: EstimatesView) -> str:
     notes += [
         f"The page shows the first method. The others' estimated error against labels alone: {', '.join(others)}."
     ] * bool(others)
-    title = visible(f"Mean {schema.label} by {', '.join(schema.by)}")
+    title = visible(
+        f"{result.diagnostics['metric'].capitalize()}{' for' * (result.diagnostics['metric'] != 'mean')} {schema.label}"
+        + f" by {', '.join(schema.by)}" * bool(schema.by)
+    )
     return _render(
         "page.html",
         result.diagnostics,

@@ -9,6 +9,8 @@ _STATUS_WORDS = {
     "no_unlabeled": "no unlabelled rows",
     "constant_predictions": "constant predictions",
     "constant_labels": "equal labels",
+    "no_predicted_positives": "no predicted positives",
+    "no_positives": "no positives",
 }
 
 
@@ -67,3 +69,8 @@ def describe_plan(diagnostics: dict[str, Any]) -> list[str]:
         f"The expected mean squared error goes from {diagnostics['mse_before']:.3g} to {diagnostics['mse_after']:.3g}, "
         f"and the mean interval width from {diagnostics['width_before']:.3g} to {diagnostics['width_after']:.3g}.",
     ]
+
+
+def describe_answer(diagnostics: dict[str, Any], rows: int, most_shown: int) -> str:
+    cut = f" The first {most_shown:,} of {rows:,} rows are shown." if 0 < most_shown < rows else ""
+    return f"The method is {diagnostics['method']}, and the level {100 * (1 - diagnostics['alpha']):g}%.{cut}"

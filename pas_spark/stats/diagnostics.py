@@ -10,7 +10,19 @@ from pas_spark.stats.interval_ends import Bounds
 from pas_spark.stats.label_noise import typical_label_variance
 from pas_spark.stats.sample import Sample
 
-STATUSES = ("no_rows", "no_labels", "one_label", "no_unlabeled", "constant_predictions", "constant_labels", "ok")
+STATUSES = (
+    "no_rows",
+    "no_labels",
+    "one_label",
+    "no_unlabeled",
+    "constant_predictions",
+    "constant_labels",
+    "ok",
+    "no_predicted_positives",
+    "no_positives",
+)
+# Where a metric is 0/0. Accuracy never is.
+UNDEFINED = {"precision": "no_predicted_positives", "recall": "no_positives", "f1": "no_positives", "accuracy": "ok"}
 
 
 def status_codes(sample: Sample) -> Array:

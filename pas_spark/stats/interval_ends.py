@@ -39,3 +39,12 @@ def wilson(share: Array, n: Array, alpha: float) -> tuple[Array, Array]:
     lower = np.where(n * share < 1.5, np.minimum(centre - reach, one_event), centre - reach)
     upper = np.where(n * (1 - share) < 1.5, np.maximum(centre + reach, 1 - one_event), centre + reach)
     return np.clip(lower, 0, share), np.clip(upper, share, 1)
+
+
+def normal_scores(distance: Array, variance: Array, step: Array) -> Array:
+    """How many standard deviations a value lies from the estimate, by the variance that it would itself have.
+
+    With no variance, the score is infinite. A value at the estimate then counts as above it.
+    """
+    own = variance + np.maximum(step * distance, -variance / 2)
+    return np.where(np.isnan(distance), np.nan, ratio(distance, np.sqrt(own), np.where(distance < 0, -np.inf, np.inf)))

@@ -17,21 +17,24 @@ class Method:
     fit: Callable[[Sample, Question], Fit]
     needs_prediction: bool = True
     takes_several: bool = False  # predictions
-    takes_designs: bool = False  # its formula holds for the cells of a survey, and its fit has a posterior
+    takes_designs: bool = False  # its formula holds for the cells of a survey
+    has_posterior: bool = False
 
 
 DEFAULT = "calibrated_pas"
 METHODS = {
-    "classical": Method(paper.classical, needs_prediction=False, takes_several=True, takes_designs=True),
+    "classical": Method(
+        paper.classical, needs_prediction=False, takes_several=True, takes_designs=True, has_posterior=True
+    ),
     "prediction": Method(paper.prediction),
-    "ppi": Method(paper.ppi, takes_designs=True),
-    "pt": Method(paper.pt),
+    "ppi": Method(paper.ppi, takes_designs=True, has_posterior=True),
+    "pt": Method(paper.pt, has_posterior=True),
     "shrink_classical": Method(paper.shrink_classical),
     "shrink_average": Method(paper.shrink_average),
     "pas": Method(paper.pas),
-    "unipt": Method(paper.unipt, takes_several=True, takes_designs=True),
+    "unipt": Method(paper.unipt, takes_several=True, takes_designs=True, has_posterior=True),
     "unipas": Method(paper.unipas),
-    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True, takes_designs=True),
+    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True, takes_designs=True, has_posterior=True),
 }
 
 
@@ -41,6 +44,7 @@ class Needs:
 
     predictions: int = 1
     design: str | None = None  # the settings that describe it
+    posterior: str | None = None  # the question that reads it
 
 
 def why_not(name: str, needs: Needs) -> str | None:
@@ -51,6 +55,8 @@ def why_not(name: str, needs: Needs) -> str | None:
         return "needs a prediction or a model, and there is none"
     if needs.design and not method.takes_designs:
         return f"needs labels drawn at random from independent rows, so it cannot honour {needs.design}"
+    if needs.posterior and not method.has_posterior:
+        return f"does not know how its errors are related, so it cannot give {needs.posterior}"
     return None
 
 

@@ -109,13 +109,12 @@ class Posterior:
         half_width = t_quantile(self.t_freedom, alpha) * np.sqrt(self.variance)
         return interval(self.mean, half_width, self.bounds, self.skewness * self.variance, alpha)
 
-    def draw_errors(self, count: int, seed: int = 0) -> Array:
-        """(m, count) joint draws of θ − mean."""
+    def draws(self, count: int, seed: int = 0) -> Array:
+        """(m, count) joint draws of θ, from a multivariate t. The same seed gives the same draws."""
         rng, errors = np.random.default_rng(seed), np.zeros((len(self), count))
         for source in self.sources:
-            errors += source.loading @ source.covariance.draw(rng, count)
-        return errors
-
-    def draws(self, count: int, seed: int = 0) -> Array:
-        """(m, count) joint draws of θ. The same seed gives the same draws."""
-        return self.mean[:, None] + self.draw_errors(count, seed)
+            if source.loading.data.any():
+                errors += source.loading @ source.covariance.draw(rng, count)
+        freedom = min(float(np.median(self.t_freedom)), 1e9)
+        errors *= np.sqrt(freedom / rng.chisquare(freedom, count))
+        return errors + self.mean[:, None]

@@ -1,0 +1,185 @@
+"""Roll-ups, differences, ranks and thresholds as tables, in the user's own keys."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+from pas_spark.base.errors import PasError, listed
+from pas_spark.outputs.destination import RUN_ID
+from pas_spark.stats import decisions
+from pas_spark.stats.posterior import Posterior
+from pas_spark.stats.readings import Reading
+from pas_spark.summary import Summary
+from pas_spark.tables import keys
+from pas_spark.tables.cell_text import as_text
+from pas_spark.tables.names import find_column, folded, free_names
+
+MOST_PAIRS = 100_000
+
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Groups:
+    keys: pa.Table  # sorted
+    of_problem: Array  # for each problem that has rows
+    posterior: Posterior
+
+
+def resolve_keys(given: Names, known: Sequence[str]) -> list[str]:
+    """The names as `by` has them."""
+    names = [] if given is None else [given] if isinstance(given, str) else list(given)
+    found = [find_column(str(name), known, "by") for name in names]
+    if unknown := [str(name) for name, match in zip(names, found, strict=True) if match is None]:
+        have = f"The keys are {listed(known, 20)}." if known else "There are no keys: give by."
+        raise PasError(f"There is no key {unknown[0]!r}.{_near_matches(unknown[0], known)} {have}")
+    if len(set(found)) < len(found):
+        raise PasError(f"The keys {listed(names)} name one column twice. Give each once.")
+    return [name for name in found if name is not None]
+
+
+def resolve_key_and_groups(key: Names, within: Names, known: Sequence[str]) -> tuple[list[str], list[str]]:
+    """With no `key`, it is every key that is not in `within`."""
+    outer = resolve_keys(within, known)
+    inner = resolve_keys(key, known) or [name for name in known if name not in outer]
+    resolve_keys([*outer, *inner], known)
+    if not inner:
+        raise PasError("There is no key left to compare or rank. Give by, and name a key that is not held fixed.")
+    return inner, outer
+
+
+def _near_matches(word: str, choices: Sequence[str]) -> str:
+    by_folded = {folded(choice): choice for choice in choices[:20_000]}
+    near = difflib.get_close_matches(folded(word), by_folded, n=5, cutoff=0.5)
+    return f" Did you mean {' or '.join(repr(by_folded[match]) for match in near)}?" if near else ""
+
+
+@dataclass(frozen=True)
+class Questions:
+    summary: Summary
+    reading: Reading
+
+    @property
+    def _filled(self) -> Array:
+        return np.asarray(self.summary.problems.n_labeled + self.summary.problems.n_unlabeled > 0)
+
+    @property
+    def _alpha(self) -> float:
+        return self.reading.question.alpha
+
+    @property
+    def _is_shrunk(self) -> bool:
+        return self.reading.cell_fit.omega is not None
+
+    def _groups(self, names: list[str]) -> Groups:
+        group, distinct = _numbered(self.summary.keys.select(names), self._filled)
+        posterior = self.reading.overall() if distinct.num_rows == 1 or not names else self.reading.of_groups(group)
+        return Groups(distinct, group, posterior)
+
+    def rollup(self, to: Names) -> pa.Table:
+        groups, problems = self._groups(resolve_keys(to, self.summary.schema.by)), self.summary.problems
+        counts = {
+            name: np.bincount(groups.of_problem, getattr(problems, name)[self._filled]).astype(np.int64)
+            for name in ("n_labeled", "n_unlabeled")
+        }
+        return _table(groups.keys, self._estimates(groups.posterior) | counts)
+
+    def _estimates(self, posterior: Posterior) -> dict[str, Any]:
+        lower, upper = posterior.interval(self._alpha)
+        return {"estimate": posterior.mean, "ci_lower": lower, "ci_upper": upper}
+
+    def compare(self, key: Names, baseline: Any, within: Names) -> pa.Table:
+        inner, outer = resolve_key_and_groups(key, within, self.summary.schema.by)
+        if len(inner) > 1:
+            raise PasError(f"compare takes one key. Name it: one of {listed(inner)}.")
+        problem_group, levels = _numbered(self.summary.keys.select([*outer, *inner]), self._filled)
+        block, values = _numbered(levels.select(outer))[0], levels.column(len(outer))
+        if baseline is None:
+            first, second = _all_pairs(block, inner[0])
+        else:
+            first, second = _against(_is_baseline(values, baseline, inner[0]), block)
+        if not len(first):
+            raise PasError(f"Key {inner[0]!r} has no two values to compare{f' within {listed(outer)}' * bool(outer)}.")
+        found = decisions.differences(self.reading.of_groups(problem_group), first, second, self._alpha)
+        columns = {"level": values.take(first), "versus": values.take(second), "difference": found.estimate}
+        columns |= {"ci_lower": found.lower, "ci_upper": found.upper, "different": found.different}
+        return _table(levels.select(outer).take(first), columns)
+
+    def rank(self, key: Names, within: Names) -> pa.Table:
+        inner, outer = resolve_key_and_groups(key, within, self.summary.schema.by)
+        groups = self._groups([*outer, *inner])
+        block, posterior = _numbered(groups.keys.select(outer))[0], groups.posterior
+        intervals = decisions.rank_intervals_by_draws if self._is_shrunk else decisions.rank_intervals_by_overlap
+        rank, (lower, upper) = decisions.ranks(posterior.mean, block), intervals(posterior, block, self._alpha)
+        ranks = {"rank": rank, "rank_lower": np.minimum(lower, rank), "rank_upper": np.maximum(upper, rank)}
+        absent = np.isnan(posterior.mean)
+        columns = {name: pa.array(column, pa.int64(), mask=absent) for name, column in ranks.items()}
+        return _table(groups.keys, self._estimates(posterior) | columns).take(np.lexsort([rank, absent, block]))
+
+    def above(self, value: float) -> pa.Table:
+        posterior = self.reading.of_groups(np.arange(self.reading.survey.problems))
+        not_above = decisions.chance_at_most(posterior, value)
+        if posterior.bounds and not posterior.bounds[0] <= value < posterior.bounds[1]:
+            not_above = np.where(np.isnan(not_above), np.nan, value >= posterior.bounds[1])
+        # Under a fitted prior this is each flag's own chance of being wrong, which bounds the false discovery rate.
+        flagged = not_above <= self._alpha if self._is_shrunk else decisions.discoveries(not_above, self._alpha)
+        columns = {"estimate": posterior.mean, "probability": 1 - not_above, "flagged": flagged}
+        return _table(self.summary.keys.filter(self._filled), columns)
+
+
+def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Table]:
+    """Each row's place among the sorted distinct rows, and those rows. With no columns, all rows are one."""
+    if not table.num_columns:
+        return np.zeros(table.num_rows if kept is None else kept.sum(), dtype=np.intp), table
+    group, distinct = keys.group_rows(table if kept is None else table.filter(kept))
+    order = keys.sort_order(distinct)
+    return np.argsort(order)[group], distinct.take(order)
+
+
+def _table(key_table: pa.Table, columns: dict[str, Any]) -> pa.Table:
+    arrays = [
+        pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column for column in columns.values()
+    ]
+    return pa.table(
+        [*key_table.columns, *arrays], names=[*free_names(key_table.column_names, [*columns, RUN_ID]), *columns]
+    )
+
+
+def _all_pairs(block: Array, key: str) -> tuple[Array, Array]:
+    """Each entry with every later one of its block. The blocks are sorted."""
+    later = np.searchsorted(block, block, side="right") - np.arange(len(block)) - 1
+    if later.sum() > MOST_PAIRS:
+        raise PasError(
+            f"The values of {key!r} make {later.sum():,} pairs, over the limit of {MOST_PAIRS:,}. "
+            "Give a baseline to compare each with, or use rank."
+        )
+    first = np.repeat(np.arange(len(block)), later)
+    return first, first + 1 + np.arange(len(first)) - (np.cumsum(later) - later)[first]
+
+
+def _is_baseline(values: pa.ChunkedArray, baseline: Any, key: str) -> Array:
+    """A flag gives every value as text, so the text is tried too."""
+    texts = as_text(values).to_pylist()
+    for candidates, wanted in ((values.to_pylist(), baseline), (texts, str(baseline))):
+        if any(matches := [candidate == wanted for candidate in candidates]):
+            return np.array(matches)
+    known = list(dict.fromkeys(text for text in texts if text is not None))
+    raise PasError(
+        f"Key {key!r} has no value {baseline!r} to be the baseline.{_near_matches(str(baseline), known)} "
+        f"Its values are {listed(known, 10)}."
+    )
+
+
+def _against(is_baseline: Array, block: Array) -> tuple[Array, Array]:
+    """Each other entry with its block's baseline. A block without one has no pairs."""
+    own = np.full(block.max() + 1, -1)
+    own[block[is_baseline]] = np.flatnonzero(is_baseline)
+    first = np.flatnonzero(~is_baseline & (own[block] >= 0))
+    return first, own[block[first]]
