@@ -16,6 +16,7 @@ from pas_spark.base.task_report import (
 )
 from pas_spark.base.version import __version__
 from pas_spark.commands import scans
+from pas_spark.commands.backtest_design import designed_rows
 from pas_spark.commands.delivery import checked_outputs, deliver
 from pas_spark.commands.job import Job
 from pas_spark.commands.question import build_question, chosen_methods, needs_of
@@ -28,7 +29,7 @@ from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.variables import LABEL
 from pas_spark.results.backtest import Backtest
 from pas_spark.scoring.devices import TaskResources
-from pas_spark.stats.splits import LabeledRows, score_methods
+from pas_spark.stats.splits import LabeledRows, Splittable, score_methods
 from pas_spark.summary import Summary
 from pas_spark.summary.storage import is_summary
 from pas_spark.tables import keys
@@ -56,7 +57,7 @@ def _check_size(rows: int) -> None:
         )
 
 
-def _read(job: Job) -> tuple[Summary, LabeledRows]:
+def _read(job: Job) -> tuple[Summary, Splittable]:
     settings, report, sheet = job.settings, TaskReport(), scans.read_sheet(job)
     sources = [(data, scans.open_rows(job, data)) for data in settings.input if not isinstance(data, Summary)]
     if len(sources) < len(settings.input) or any(is_summary(source) for _, source in sources):
@@ -71,11 +72,11 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
         sheet, report, settings.id
     )
     warnings += repeat_warnings([own.row_spec for own in all_scans], report, settings.id)
+    descriptors = keys.concat_keys([table.select(scan.key_schema.names) for table in tables])
+    columns = [np.concatenate([table[name].to_numpy() for table in tables]) for name in numbers]
     if skipped := report.total(RowsUnlabeled):
         warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
 
-    descriptors = keys.concat_keys([table.select(scan.key_schema.names) for table in tables])
-    columns = [np.concatenate([table[name].to_numpy() for table in tables]) for name in numbers]
     group, _ = keys.sorted_groups(descriptors.select(range(len(settings.by))))
     enough = np.bincount(group)[group] >= 2
     if not enough.any():
@@ -83,20 +84,25 @@ def _read(job: Job) -> tuple[Summary, LabeledRows]:
     if not enough.all():
         warnings.append(f"{(~enough).sum():,} problems have one labelled row, and were left out of the backtest.")
     # Sorting by value too makes the splits the same for any row order and engine.
-    order = np.flatnonzero(enough)[np.lexsort([column[enough] for column in (*columns[::-1], group)])]
+    entry = group if settings.design.is_plain else keys.sorted_groups(descriptors)[0]
+    order = np.flatnonzero(enough)[np.lexsort([column[enough] for column in (*columns[::-1], entry)])]
     variables = {name: column[order] for name, column in zip(numbers, columns, strict=True)}
-    label, predictions = variables[LABEL], [variables[name] for name in scan.layout.predictions]
-    fine_group, fine_keys = keys.group_rows(keys.take_rows(descriptors, order))
+    fine_group, fine_keys = keys.group_rows(descriptors := keys.take_rows(descriptors, order))
     partial = fine_keys, ProblemMoments.of_rows(scan.layout, fine_group, fine_keys.num_rows, variables)
     summary = Summary.of_partials([partial], scans.summary_schema(scan, job, report), warnings=tuple(warnings))
-    return summary, LabeledRows(np.unique(group[order], return_inverse=True)[1], label, predictions)
+    predictions = [variables[name] for name in scan.layout.predictions]
+    rows = LabeledRows(np.unique(group[order], return_inverse=True)[1], variables[LABEL], predictions)
+    if settings.design.is_plain:
+        return summary, rows
+    designed, notes = designed_rows(job, rows, descriptors, variables, skipped / (skipped + len(group)))
+    return summary.with_warnings(*notes), designed
 
 
-def _fraction_warnings(rows: LabeledRows, fractions: list[float]) -> list[str]:
-    reached = {fraction: rows.labels_shown(fraction).sum() / len(rows.label) for fraction in fractions}
+def _fraction_warnings(rows: Splittable, fractions: list[float], cluster: str | None) -> list[str]:
+    reached = {fraction: rows.share_shown(fraction) for fraction in fractions}
     return [
         f"The fraction {100 * asked:g}% came out as {100 * shown:.3g}%, because each problem keeps a whole number of "
-        "labels, at least one, and hides at least one."
+        f"{'clusters' if cluster else 'labels'}, at least one, and hides at least one."
         for asked, shown in reached.items()
         if abs(shown - asked) > _FRACTION_SLACK * asked
     ]
@@ -127,7 +133,7 @@ def _backtest(job: Job) -> Backtest:
         *keys.lookalike_warnings(summary.keys),
         *label_slips(summary),
         *setting_slips(settings),
-        *_fraction_warnings(rows, settings.fraction),
+        *_fraction_warnings(rows, settings.fraction, settings.cluster),
     ]
     for warning in warnings:
         log.warning("%s", warning)
@@ -153,7 +159,7 @@ def _backtest(job: Job) -> Backtest:
         "estimand": settings.estimand,
         "alpha": settings.alpha,
         "splits": settings.splits,
-        "counts": {"problems": len(summary), "labeled": len(rows.label)},
+        "counts": {"problems": len(summary), "labeled": len(rows.group)},
         "checks": checks,
         "warnings": warnings,
         "settings": settings.recorded("backtest"),

@@ -1,0 +1,30 @@
+"""For a further pass that needs only each row's cell: its problem, stratum and band."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from pas_spark.base.arrays import Array
+from pas_spark.commands.job import Job
+from pas_spark.summary import Summary
+from pas_spark.tables import keys
+
+
+def for_cells(job: Job, **changes: Any) -> Job:
+    """The job without its model, unless the bands are cut from the model's predictions."""
+    settings, lighter = job.settings, copy(job)
+    if settings.prediction or not settings.design.cuts:
+        changes |= {"model": None, "features": [], "output_mode": None, "classes": [], "class_values": []}
+    lighter.settings = replace(settings, **changes)
+    return lighter
+
+
+def cell_keys(summary: Summary, problem: Array, stratum: Array) -> pa.Table:
+    """The keys, strata and band, as `RowSpec.key_schema` orders them."""
+    columns = [column.take(problem) for column in summary.keys.columns]
+    columns += [column.take(stratum) for column in summary.strata.columns]
+    return keys.key_table(columns, [f"k{index}" for index in range(len(columns))], len(problem))
