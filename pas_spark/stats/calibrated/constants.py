@@ -36,6 +36,8 @@ FEWEST_PROBLEMS_FOR_SLOPE = 20
 ALIKE_ODDS = 3.0
 # A fitted variance is at least this share of the pooled one, since a line through variances can reach 0.
 LEAST_VARIANCE_SHARE = 0.1
+# The same, where only the predicted mean says that a problem's labels should vary less.
+LEAST_EXPECTED_SHARE = 0.4
 
 # ---- Across problems
 
@@ -65,8 +67,10 @@ TARGET_TAILS = np.array([_tails(0, 1e-3), _tails(0, 0.4)])
 TARGET_TAIL_CHANCES = np.array([0.5, 0.5])
 # The prior density of log ω is (ω / (ω + noise)) to this power. A lower one expects more terms to explain nothing.
 OWN_POWER, KEY_POWER, TARGET_POWER = 0.4, 0.2, -0.1
+# Problems usually differ by about this share of a label's variance. Above it, the prior density falls by this power.
+USUAL_OMEGA, OWN_DECAY = 0.1, 0.5
 # Noisier problems often differ more. Their variance is ω·vᵃ, with these exponents a and their prior chances.
-NOISE_EXPONENTS, NOISE_EXPONENT_CHANCES = np.array([0.0, 0.5, 1.0]), np.array([0.6, 0.2, 0.2])
+NOISE_EXPONENTS, NOISE_EXPONENT_CHANCES = np.array([0.0, 0.65, 1.4]), np.array([0.6, 0.2, 0.2])
 # A few extreme labels can put a problem this many standard errors from its target, and no further, in the fit.
 NOISE_REACH = 2.5
 # However alike the errors of problems that share clusters are, this share of each one's noise is its own.
@@ -76,7 +80,7 @@ FAR = 5.0  # standard errors at which a problem is named in a warning
 # ---- Intervals
 
 # An interval suffers more from too little ω than too much, so it allows for this many of ω's standard errors.
-OMEGA_STANDARD_ERRORS = 1.05
+OMEGA_STANDARD_ERRORS = 1.12
 # An interval moves toward its problem's own labels by this many of its standard deviations for each standard error
 # that they lie from the target. That trades a little average coverage for much more in the unusual problems.
 TILT = 0.12

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pas_spark.stats.calibrated.terms import covariate_columns, fenced, held_ins
 from pas_spark.stats.calibrated.within import Within
 from pas_spark.stats.clusters import noise_sources
 from pas_spark.stats.fit import Question
+from pas_spark.stats.label_noise import two_valued_span
 from pas_spark.stats.posterior import ErrorSource
 from pas_spark.stats.sample import Sample
 
@@ -42,9 +43,11 @@ def debiased_sources(sample: Sample, within: Within, prediction_means: Array) ->
     noise, own_noise = (
         variance / np.maximum(n, 1) + from_slope for variance in (within.residual.working, within.residual.blended)
     )
+    # The jackknife's correction for shared clusters. With few of them the usual one covers too little.
+    noise, own_noise = (variance * (1 + 1 / max(sample.most_freedom, 1)) for variance in (noise, own_noise))
     correlation = sample.clusters and sample.clusters.correlation(1, -within.slope)
     value, step = sample.label_mean + within.slope * shift, ratio(within.skew, n)
-    return Sources(value, labeled, noise, own_noise, within.residual.freedom, step, correlation)
+    return Sources(value, labeled, noise, own_noise, within.residual.freedom, np.maximum(n, 1), step, correlation)
 
 
 def shrink_label_means(
@@ -79,10 +82,17 @@ def shrink_label_means(
     }
     level = group_medians(sources.value - slope * (held - centre), strata, labeled)
     reach = constants.FURTHEST_LEVEL * np.sqrt(group_medians(sources.noise, strata, labeled))
-    reach *= sample.label_min.min() < sample.label_max.max()  # equal labels show nothing of how far off they may be
+    if sample.label_min.min() == sample.label_max.max():
+        # With no event yet, the level goes no further than half an event would take it.
+        reach = np.full(len(sample), two_valued_span(sample, question.bounds) / 2 / (sample.labeled_size.sum() + 1))
     offset = np.clip(centre, level - reach, level + reach) + slope * (held - centre)
     terms = key_terms(question.factors, labeled)
-    fit = fit_mixed_model(sources.standardised(offset, unit), columns, terms, OWN_GROWING_WITH_NOISE)
+    family = replace(
+        OWN_GROWING_WITH_NOISE,
+        knee=constants.USUAL_OMEGA * float(np.mean(sample.labeled_size[labeled])),
+        decay=constants.OWN_DECAY,
+    )
+    fit = fit_mixed_model(sources.standardised(offset, unit), columns, terms, family)
 
     apart = (held - centre)[labeled]
     across = slope + float(ratio((unit * fit.regression)[labeled] @ apart * line.any(), apart @ apart))

@@ -24,6 +24,7 @@ class Sources:
     noise: Array  # v: the variance that sets the weights, fitted across problems
     own_noise: Array  # the same, moved toward what the problem's own rows show
     freedom: float  # behind v
+    size: Array  # the number of rows behind the value, and at least 1
     step: Array | float = 0.0  # how fast v grows with the mean, as it does for rare events
 
     correlation: sparse.csr_matrix | None = None  # T, where T·T' is the correlation of the noise
@@ -101,30 +102,41 @@ class MixedFit:
     @cached_property
     def _variance_with_own_noise(self) -> Array:
         """v·(1 − v·E[1/D]) + v²d²·Var(1/D), with the problem's own noise, and with ω checked against the data."""
-        sources, (scale, standard_error) = self.sources, self._omega_scale(self.distance)
+        sources, (_, standard_error) = self.sources, self._excess_over_omega(self.distance, self.prior_variance)
         doubt = self._everywhere(self.learned.precision_variance) * (sources.noise * self.judged) ** 2
         own = sources.noise * (1 - self._pull) + doubt + (1 - self.share) ** 2 * (sources.own_noise - sources.noise)
-        # The fit set some large distances aside as noise. Whatever of ω they hid is put back.
-        hidden = max(scale - max(self._omega_scale(self.judged)[0], 1), 0)
-        shortfall = hidden + np.hypot(1, constants.OMEGA_STANDARD_ERRORS * standard_error) - 1
+        allowance = (np.hypot(1, constants.OMEGA_STANDARD_ERRORS * standard_error) - 1) * self.prior_variance
         variance = np.where(sources.observed, own, self.solution.held_out_variance + self.prior_variance)
-        return np.asarray(variance + self.share**2 * self.prior_variance * shortfall)
+        return np.asarray(variance + self.share**2 * (allowance + self._hidden_omega))
+
+    @cached_property
+    def _hidden_omega(self) -> Array:
+        """The fit set some large distances aside as noise. This is the part of ω that went with them.
+
+        It matters for rare events, whose rates differ in proportion to themselves, and so to a row's variance.
+        """
+        shape = (self.sources.noise * self.sources.size / np.median(self.sources.noise)) ** 2
+        whole, kept = (self._excess_over_omega(distance, shape)[0] for distance in (self.distance, self.judged))
+        return np.asarray(shape * max(whole - max(kept, 0), 0))
 
     @cached_property
     def squared_error(self) -> Array:
         """(1 − B)²v + B²(the target's variance + ω). This ω is unbiased, where the prior keeps the other off zero."""
-        bias = self.solution.held_out_variance + max(self._omega_scale(self.distance)[0], 0) * self.prior_variance
+        scale = 1 + self._excess_over_omega(self.distance, self.prior_variance)[0]
+        bias = self.solution.held_out_variance + np.maximum(scale * self.prior_variance, self._hidden_omega)
         return np.asarray(
             (1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias + self._from_shared_noise
         )
 
-    def _omega_scale(self, distance: Array) -> tuple[float, float]:
-        """What ω must be multiplied by for the ordinary problems' d² to have their mean, and its standard error."""
+    def _excess_over_omega(self, distance: Array, shape: Array) -> tuple[float, float]:
+        """The c for which ω + c·shape gives the ordinary problems' d² their mean, and its standard error."""
         ordinary = self.sources.observed & ~self.far
-        omega, noise = self.prior_variance[ordinary], (self.sources.noise + self.solution.held_out_variance)[ordinary]
-        weight, excess = omega / (noise + omega) ** 2, distance[ordinary] ** 2 - noise
-        scale = float(ratio(weight @ excess, weight @ omega, 1.0))
-        return scale, float(np.sqrt(ratio(2.0, weight @ omega)))
+        expected = (self.sources.noise + self.solution.held_out_variance + self.prior_variance)[ordinary]
+        relative = shape[ordinary] / expected
+        information = relative @ relative
+        return float(ratio(relative @ (distance[ordinary] ** 2 / expected - 1), information)), float(
+            np.sqrt(ratio(2.0, information))
+        )
 
     @property
     def far(self) -> Array:

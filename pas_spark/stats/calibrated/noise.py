@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.arrays import Array, group_means, ratio
 from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.terms import held_inside, orthonormal
 from pas_spark.stats.calibrated.wild import trust
@@ -30,10 +30,12 @@ def fit_row_variance(
     strata: Array,
     features: Sequence[Array],
     floor: Array | float,
+    expected: Array | float = 1.0,
 ) -> RowVariance:
     """Regress the problems' variances on the `features`, and keep as much of the fit as stands out from noise.
 
     No problem counts for more than OWN_LABELS labels, and a wild one for nothing. `span` is the usual range of a row.
+    The regression starts from variances in proportion to `expected`.
     """
     weight = freedom / (1 + freedom / constants.OWN_LABELS) * trust(wildness)
     own = ratio(scatter, freedom)
@@ -42,7 +44,8 @@ def fit_row_variance(
     level = np.full(len(scatter), pooled)
     if strata.any():
         level = ((np.bincount(strata, weight * own) + pooled) / (np.bincount(strata, weight) + 1))[strata]
-    fitted = np.maximum(level, floor)
+    expected = expected / group_means(expected + np.zeros(len(weight)), strata, weight + 1e-12)
+    level, fitted = level * expected, np.maximum(level, floor) * expected
     if features and pooled > 0 and np.count_nonzero(weight) >= len(features) + 4:
         fitted *= np.maximum(1 + _trend(own / level - 1, weight, features), constants.LEAST_VARIANCE_SHARE)
 

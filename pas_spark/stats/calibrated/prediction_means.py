@@ -42,6 +42,7 @@ def fit_prediction_means(sample: Sample, question: Question, within: RowVariance
         within.working / rows,
         within.blended / rows,
         max(within.freedom, 1),
+        rows,
         0.0,
         correlation,
     )

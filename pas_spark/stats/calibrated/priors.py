@@ -24,7 +24,10 @@ _BLOCK = 1 << 16
 class PriorFamily:
     tails: Array  # (t, k + 1): the components' weights, the Cauchy last
     tail_chances: Array
+    # The prior density of log ω rises as ω to the `power` up to `knee` times the noise, and then falls by `decay`.
     power: float
+    knee: float = 1.0
+    decay: float = 0.0
     exponents: Array = field(default_factory=lambda: np.zeros(1))
     exponent_chances: Array = field(default_factory=lambda: np.ones(1))
 
@@ -64,7 +67,8 @@ class _Hypotheses:
         family = self.family
         log_chance = trust * np.log(family.tails @ density).sum(axis=-1)
         log_chance += np.log(np.outer(family.exponent_chances, family.tail_chances))[:, None, :]
-        log_chance -= family.power * np.logaddexp(0, -self.log_omega)[:, None]
+        beyond = self.log_omega[:, None] - np.log(family.knee)
+        log_chance -= family.power * np.logaddexp(0, -beyond) + family.decay * np.logaddexp(0, beyond)
         chance = np.exp(log_chance - log_chance.max())
         return np.asarray(chance / chance.sum())
 

@@ -62,10 +62,12 @@ def fit_within(sample: Sample, question: Question, spent: float) -> Within:
     missed_event = (skew * tame.dispersion) ** 2 / (1 + np.bincount(strata, sample.labeled_size)[strata])
     floor = np.maximum(_least_variance(tame, question.bounds, pooled, shared.value), missed_event)
 
+    expected = _variance_by_mean(tame, typical_label, shared.value * (level - group_means(level, strata, rows.weight)))
+
     def residual_variance(slope: Array, used: Array) -> RowVariance:
         freedom = (sample.labeled.freedom - used * (2 - used)) * left / max(pooled.freedom, 1.0)
         scatter = residual_scatter(sample, slope[:, None])
-        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, strata, features, floor)
+        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, strata, features, floor, expected)
         # Errors in a fitted slope, and in the weights of many predictions, add to each residual.
         cost = (1 + ratio(used, sample.labeled_size)) * (1 + spent / left)
         return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0))
@@ -76,6 +78,13 @@ def fit_within(sample: Sample, question: Question, spent: float) -> Within:
         residual = residual_variance(slope, used)
     residual = replace(residual, working=residual.working * _toward_total_variance(sample, shared.value, residual))
     return Within(shared, slope, residual, prediction, spread, wildness, tame, skew)
+
+
+def _variance_by_mean(sample: Sample, typical: Array, predicted_offset: Array) -> Array:
+    """Labels near the ends of their range vary as (mean − low)(high − mean), the more so the nearer to two-valued."""
+    low, high = sample.label_min.min(), sample.label_max.max()
+    usual, own = ((mean - low) * (high - mean) for mean in (typical, typical + predicted_offset))
+    return np.maximum(1 + sample.dispersion * (ratio(own, usual, 1.0) - 1), constants.LEAST_EXPECTED_SHARE)
 
 
 def _least_variance(sample: Sample, bounds: Bounds | None, pooled: PooledScatter, slope: float) -> float:
