@@ -1,12 +1,15 @@
 import re
 import shlex
 
+import pandas as pd
 import pytest
 
+import pas_spark
 from pas_spark import cli
 from pas_spark.cli import flags
 from pas_spark.settings import DECLARATIONS
-from tests.helpers import ROOT
+from pas_spark.stats import methods
+from tests.helpers import COLUMNS, ROOT, estimates, make_rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,7 +26,9 @@ def commands(block):
     ]
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/walkthrough.md", "docs/models.md"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "docs/walkthrough.md", "docs/models.md", "docs/designs.md", "docs/questions.md"]
+)
 def test_the_examples_run(name, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
@@ -68,3 +73,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or re.search(
             rf"^#+ {anchor.replace('-', '.')}$", target.read_text(), re.MULTILINE | re.IGNORECASE
         ), anchor
+
+
+def test_the_recipe_adds_an_estimator(monkeypatch):
+    scope = {}
+    exec(blocks(ROOT / "docs" / "architecture.md")[0][1], scope)
+    monkeypatch.setitem(methods.METHODS, "halfway", methods.Method(scope["halfway"]))
+    rows = pd.DataFrame({"g": "a", "y": [1, 3, None, None], "f": [0, 2, 5, 7]})
+    assert estimates(rows, method="halfway").estimate.tolist() == [(2 + 6) / 2]
+    assert "halfway" in set(pas_spark.backtest(make_rows(), **COLUMNS, splits=2).to_pandas().method)

@@ -178,7 +178,7 @@ def backtest_figures(scores: pa.Table, diagnostics: dict[str, Any]) -> dict[str,
                 if len(own := rows[rows.method == method].sort_values("fraction")):
                     style = {
                         "color": f"C{index}",
-                        "marker": "osD^v<>phX"[index],
+                        "marker": "osD^v<>phX"[index % 10],
                         "linewidth": 2.4 if method == DEFAULT else 1,
                     }
                     axes.errorbar(

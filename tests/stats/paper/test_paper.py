@@ -8,7 +8,7 @@ from pas_spark.stats import methods
 from pas_spark.stats.fit import Question
 from pas_spark.stats.sample import Sample
 from tests.helpers import COLUMNS, estimates, make_rows
-from tests.stats.reference import reference
+from tests.stats.paper.reference import reference
 
 PAPER = [name for name in methods.METHODS if name != "calibrated_pas"]
 
