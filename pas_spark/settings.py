@@ -213,6 +213,13 @@ class Settings:
         "The type that the model computes in. auto keeps the model's own.",
     )
 
+    score_tolerance: float | None = _setting(
+        "sampling",
+        Number(above=0),
+        None,
+        "Score only enough unlabelled rows to keep the squared error within this share of scoring them all.",
+    )
+
     method: list[str] = _setting(
         "estimation", _methods, [], f"An estimator, or all. Repeats. The default is {DEFAULT}; a backtest tries all."
     )
@@ -296,6 +303,12 @@ class Settings:
             "model needs features: the columns that it reads": has_model and not self.features,
             "features needs a model": bool(self.features) and not has_model,
             "output_mode needs a model": self.output_mode is not None and not has_model,
+            "score_tolerance needs a model, whose work it saves": bool(self.score_tolerance) and not has_model,
+            "bands and threshold need every row's score, so leave out score_tolerance": bool(
+                self.score_tolerance and self.design.cuts
+            ),
+            "metric needs every row's score, so leave out score_tolerance": bool(self.score_tolerance)
+            and self.metric != "mean",
             "labels needs id: the column that joins them to the items": bool(self.labels) and self.id is None,
             "give labels or unlabeled, not both": bool(self.labels and self.unlabeled),
             "moments known and known_moments go together": (self.moments == "known")
@@ -351,17 +364,17 @@ def _plain(value: Any) -> Any:
 
 
 _ROWS = ("input", "columns", "design", "model")
-_ESTIMATES = (*_ROWS, "estimation", "metric", "summaries", "output")
+_ESTIMATES = (*_ROWS, "sampling", "random", "estimation", "metric", "summaries", "output")
 COMMAND_GROUPS = {
     "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "compare", "above"),
     "rollup": (*_ESTIMATES, "rollup"),
     "compare": (*_ESTIMATES, "contrast", "compare"),
     "rank": (*_ESTIMATES, "contrast"),
     "above": (*_ESTIMATES, "above"),
-    "summarize": (*_ROWS, "output"),
+    "summarize": (*_ROWS, "sampling", "random", "output"),
     "score": ("input", "model", "score", "output"),
     "backtest": (*_ROWS, "estimation", "backtest", "random", "output", "report"),
-    "plan": (*_ROWS, "estimation", "summaries", "plan", "random", "output"),
+    "plan": (*_ROWS, "sampling", "estimation", "summaries", "plan", "random", "output"),
 }
 
 

@@ -100,6 +100,11 @@ class RowsRead(Record):
 
 
 @dataclass(frozen=True)
+class RowsScored(Record):
+    """Rows given to the model, each time that they were."""
+
+
+@dataclass(frozen=True)
 class RowsInvalid(Record):
     pass
 

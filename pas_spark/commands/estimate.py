@@ -145,6 +145,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         "summaries": [part.run_id for part in summary.parts if part.run_id],
         "warnings": warnings,
         "settings": settings.recorded("estimate"),
+        **({"advice": list(summary.advice)} if summary.advice else {}),
     }
     for warning in warnings:
         log.warning("%s", warning)

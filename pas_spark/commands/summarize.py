@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.logs import log
-from pas_spark.base.task_report import MultiLabelScored, TaskReport
+from pas_spark.base.task_report import MultiLabelScored, RowsScored, TaskReport
 from pas_spark.commands import patterns, scans
 from pas_spark.commands.job import Job
+from pas_spark.commands.sampled_scoring import advice, reduce_sample
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used, repeat_warnings
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.sampling import as_sampled
 from pas_spark.summary import Summary, storage
 from pas_spark.summary.schema import design_differences, shown
 from pas_spark.tables import keys, paths
@@ -130,16 +133,28 @@ def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
 def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summary:
     settings, report = job.settings, TaskReport()
     log.info("Reading %s %s.", ", ".join(scan.source.name for scan in all_scans), job.engine.place)
-    partials = job.engine.reduce(all_scans, settings.max_problems, report)
+    started = time.monotonic()
+    if settings.score_tolerance:
+        partials = reduce_sample(job, all_scans, report, lambda rows: check_pass(report, rows, settings.on_invalid))
+    else:
+        partials = job.engine.reduce(all_scans, settings.max_problems, report)
     invalid_rows = sum(int(problems.n_dropped.sum()) for _, problems in partials)
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
     warnings += repeat_warnings([scan.row_spec for scan in all_scans], report, settings.id)
     schema = scans.summary_schema(all_scans[0], job, report)
+    partials = partials or [_empty(all_scans[0])]
+    if settings.score_tolerance:
+        # Even if every row was scored, so that all the runs of a daily job have the same columns.
+        schema, partials = replace(schema, sampled=True), [(own, as_sampled(moments)) for own, moments in partials]
     multi_label = bool(report.total(MultiLabelScored))
-    summary = Summary.of_partials(partials or [_empty(all_scans[0])], schema, multi_label, devices=devices_used(report))
+    summary = Summary.of_partials(partials, schema, multi_label, devices=devices_used(report))
     _check_weights_are_held(summary)
     if settings.unlabeled:
         warnings += _two_table_warnings(summary, all_scans[len(all_scans) - len(settings.unlabeled) :])
+    summary = replace(summary, scored=report.total(RowsScored))
+    summary = replace(summary, advice=advice(summary, job, time.monotonic() - started))
+    for line in summary.advice:
+        log.warning("%s", line)
     return summary.with_warnings(*warnings)
 
 

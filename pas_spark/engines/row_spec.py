@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pyarrow as pa
 
+from pas_spark.engines.selection import Selection
 from pas_spark.moments.design import Design
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.scoring.spec import ModelOptions, ModelSource
@@ -36,6 +38,7 @@ class RowSpec:
     decimal: str | None = None
     model: ModelSource | None = None
     options: ModelOptions = field(default_factory=ModelOptions)
+    selection: Selection | None = None  # the rows to read, if not all
 
     @property
     def k(self) -> int:
@@ -69,6 +72,20 @@ class RowSpec:
             return False
         binary = any("binary" in str(self.types[position]) for position in self.features)
         return binary or self.model.kind == "huggingface" or self.options.feature_kind in ("text", "image", "raw")
+
+    def for_counting(self) -> RowSpec:
+        """The same rows in the same entries, with no model. It leaves the features unread."""
+        bare = replace(self, model=None, finds_repeats=False)
+        if self.design.ratings:
+            return bare  # which of an item's rows is kept can depend on any column
+        single = {name: getattr(self, name) for name in ("label", "id", "row_weight", "label_probability", "cluster")}
+        several = {name: getattr(self, name) for name in ("keys", "predictions", "strata")}
+        used = {*single.values(), *(at for own in several.values() for at in own)}
+        kept = sorted(used - {None}) or [0]
+        places: dict[str, Any] = {name: None if at is None else kept.index(at) for name, at in single.items()}
+        places |= {name: [kept.index(at) for at in own] for name, own in several.items()}
+        columns, types = [self.columns[at] for at in kept], [self.types[at] for at in kept]
+        return replace(bare, columns=columns, types=types, features=[], **places)
 
     def without_model(self) -> RowSpec:
         """The same reading of keys, labels, prediction columns and row weights. It leaves the rest unread."""

@@ -20,8 +20,10 @@ from pas_spark.base.task_report import (
     TaskReport,
     WarningRaised,
 )
+from pas_spark.engines.row_lottery import RowLottery
 from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, Requirement, band, requirements
 from pas_spark.engines.row_spec import RowSpec
+from pas_spark.engines.selection import Selection
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL, LABEL_WEIGHT, ROW_WEIGHT, prediction_names
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables import nested, values
@@ -91,6 +93,8 @@ def _through_model(
 
 def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport) -> Iterator[Rows]:
     matched = []
+    if row_spec.selection:
+        batches = _selected(row_spec, row_spec.selection, noting_warnings(batches, report), resources)
     for batch, outputs in scored(row_spec, batches, resources, report):
         in_sheet = None if row_spec.sheet is None else _sheet_rows(row_spec, batch)
         if in_sheet is not None:
@@ -98,6 +102,25 @@ def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, rep
         yield _read_batch(row_spec, batch, outputs, in_sheet, report)
     if sum(map(len, matched)):
         report.add(LabelsMatched(base64.b64encode(np.concatenate(matched).astype("<i4").tobytes()).decode()))
+
+
+def _selected(row_spec: RowSpec, selection: Selection, batches: Batches, resources: TaskResources) -> Batches:
+    """The choice is made before any feature is decoded, tokenised or fetched."""
+    lottery, bare = RowLottery(selection.seed, selection.stream + resources.partition), replace(row_spec, model=None)
+    cell_places = [*row_spec.problem_keys, *row_spec.strata]
+    for batch in rechunk(batches, BATCH_ROWS):
+        size, in_sheet = batch.num_rows, None if row_spec.sheet is None else _sheet_rows(row_spec, batch)
+        rows = _read_batch(bare, batch, np.empty((size, 0)), in_sheet, TaskReport())
+        is_open = np.isnan(rows.label) & rows.counted
+        for features in (batch.column(at) for at in row_spec.features if batch.column(at).null_count):
+            is_open &= features.is_valid().to_numpy(zero_copy_only=False)  # so that every empty one is reported
+        cell_keys = key_table([as_key(batch.column(at)) for at in cell_places], selection.cells.column_names, size)
+        taken = is_open & selection.takes(cell_keys, lottery.draw(batch, row_spec.problem_keys, row_spec.id))
+        if selection.is_first:
+            # A row of no weight needs no score, but a label in the sheet must still find it.
+            taken |= ~is_open & (rows.counted | rows.invalid | ~np.isnan(rows.label))
+        if taken.any():
+            yield batch.filter(pa.array(taken))
 
 
 def _read_batch(

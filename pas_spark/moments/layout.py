@@ -10,11 +10,18 @@ import pyarrow as pa
 from pas_spark.moments.statistics import Extreme, MeansAndScatter, Statistic, Total
 from pas_spark.moments.variables import LABEL, LABEL_WEIGHT, ROW_WEIGHT, RowKind, prediction_names
 
+UNSCORED = "n_unscored"
+
+
+def sampling_variance(prediction: str) -> str:
+    return f"sampling_variance_{prediction}"
+
 
 @dataclass(frozen=True)
 class MomentLayout:
     prediction_count: int
     weighted: bool = False
+    sampled: bool = False  # only some unlabelled rows were scored. See sampling.py
 
     @property
     def predictions(self) -> tuple[str, ...]:
@@ -28,13 +35,16 @@ class MomentLayout:
     @cached_property
     def statistics(self) -> tuple[Statistic, ...]:
         labeled, unlabeled = Total("n_labeled", RowKind.LABELED), Total("n_unlabeled", RowKind.UNLABELED)
-        always = (
+        always: tuple[Statistic, ...] = (
             labeled,
             unlabeled,
             Total("n_dropped", RowKind.DROPPED),
             Extreme("label_min", RowKind.LABELED, LABEL, "min"),
             Extreme("label_max", RowKind.LABELED, LABEL, "max"),
         )
+        # No row brings these. They are set once a sample is complete, and add up from then on.
+        of_sample = (UNSCORED, *map(sampling_variance, self.predictions)) if self.sampled else ()
+        always += tuple(Total(name, RowKind.UNLABELED, (name,)) for name in of_sample)
         both = (LABEL, *self.predictions)
         if not self.weighted:
             sides = MeansAndScatter("labeled", labeled, both), MeansAndScatter("unlabeled", unlabeled, self.predictions)

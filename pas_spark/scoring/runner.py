@@ -32,6 +32,7 @@ def each(inputs: Inputs, change: Callable[[torch.Tensor], torch.Tensor]) -> Inpu
 
 class Runner:
     def __init__(self, loaded: Loaded, device: str, precision: str, warn: Callable[[str], object]) -> None:
+        self.rows_seen = 0
         self._warn = warn
         self.loaded, self.device, self.on_gpu = loaded, device, device.startswith("cuda")
         self._half_type = HALF_TYPES.get(precision)
@@ -108,6 +109,7 @@ class Runner:
         if self.on_gpu:
             inputs = each(inputs, lambda tensor: tensor.to(self.device, non_blocking=True))
         halved = torch.autocast(self.device.partition(":")[0], self._half_type) if self._half_type else nullcontext()
+        self.rows_seen += padded
         with torch.inference_mode(), halved:
             if isinstance(inputs, Mapping):
                 output = self.loaded.module(**inputs)

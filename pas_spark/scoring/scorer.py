@@ -14,6 +14,7 @@ from pas_spark.base.errors import Corrections, PasError, Replan, first_line
 from pas_spark.base.task_report import (
     DeviceUsed,
     ModelLoaded,
+    RowsScored,
     ShapesRefused,
     ShapesScored,
     TaskReport,
@@ -98,8 +99,10 @@ class Scorer:
         scored: list[tuple[Array, Array]] = []
         for chunk, rows, inputs in prefetched(steps) if self._runner.on_gpu else steps:
             if rows is None:
-                yield chunk.batch, self._finish(chunk, scored, sample=inputs)
-                scored = []
+                predictions = self._finish(chunk, scored, sample=inputs)
+                self._report.add(RowsScored(), self._runner.rows_seen)
+                self._runner.rows_seen, scored = 0, []
+                yield chunk.batch, predictions
                 continue
             try:
                 scored.append((rows, self._runner(inputs, len(rows))))

@@ -36,7 +36,7 @@ def status_codes(sample: Sample) -> Array:
 
 def classical_variance(sample: Sample, estimand: str, bounds: Bounds | None) -> Array:
     """The mean squared error of each label mean. With no labels, it is that of one."""
-    n, N = sample.labeled_size, sample.unlabeled_size
+    n, N = sample.labeled_size, sample.whole_size
     typical = typical_label_variance(sample, bounds)
     varied = (sample.label_max > sample.label_min).any()
     variance = np.where((n > 1) & varied, sample.labeled.variance_of(LABEL), typical)

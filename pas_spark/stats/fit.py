@@ -62,6 +62,8 @@ class ErrorModel:
     residual: Array
     prior: Array
     rest: Array
+    given_predictions: Array | float = 0.0  # the squared error if the true mean prediction were known
+    prediction_noise: Array | float = 0.0  # what not knowing it adds, times the rows that are scored
 
 
 class Oddity(Enum):

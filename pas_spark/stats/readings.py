@@ -75,7 +75,9 @@ class Reading:
         pull = share * (above - value[group] * below)
         # The problems' own sizes are taken as given, so only what differs inside a problem counts.
         pull -= mass * ratio(np.bincount(survey.problem, pull), np.bincount(survey.problem, mass))[survey.problem]
-        mix = np.bincount(group, pull**2 / survey.cells.predictions.weight) * (question.estimand == "process")
+        mix = np.bincount(group, pull**2 / (survey.cells.labeled_size + survey.cells.whole_size)) * (
+            question.estimand == "process"
+        )
         return Linearised(np.where(total > 0, value, np.nan), gradient, mix)
 
     def of_groups(self, group: Array) -> Posterior:

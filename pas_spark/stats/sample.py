@@ -38,6 +38,7 @@ class Sample:
     hidden_size: Array | None = None  # the independent rows that the unlabelled ones are worth in their own mean
     clusters: ClusterTotals | None = None  # if any spans several cells
     known_part: KnownPart | None = None  # with chances, under which the unlabelled rows are no random sample either
+    size_if_all_scored: Array | None = None  # where `unlabeled` is of a sample of the unlabelled rows
 
     @classmethod
     def of(cls, moments: ProblemMoments) -> Sample:
@@ -97,6 +98,11 @@ class Sample:
     def unlabeled_size(self) -> Array:
         """N, the number of independent unlabelled rows."""
         return self.unlabeled.weight
+
+    @property
+    def whole_size(self) -> Array:
+        """What N would be if a model had scored every row."""
+        return self.unlabeled_size if self.size_if_all_scored is None else self.size_if_all_scored
 
     @cached_property
     def label_mean(self) -> Array:

@@ -17,7 +17,9 @@ import numpy as np
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.comoments import CoMoments
+from pas_spark.moments.layout import UNSCORED
 from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.sampling import added_variance
 from pas_spark.moments.units import NO_CLUSTER, Units
 from pas_spark.moments.variables import LABEL
 from pas_spark.stats.clusters import ClusterTotals
@@ -59,10 +61,12 @@ class Survey:
         problem, stratum = np.divmod(code[starts], strata)
         survey = cls.of_sample(Sample.of(moments))
         survey = replace(survey, problem=np.cumsum(np.diff(problem, prepend=-1) > 0) - 1, stratum=stratum)
-        if not (clustered := cluster != NO_CLUSTER).any():
-            return _with_design(survey, moments, None, chances) if moments.layout.weighted else survey
-        clusters = _Clusters(entries.take(clustered).comoments("labeled"), cell[clustered], cluster[clustered])
-        return _with_design(survey, moments, clusters, chances)
+        if (clustered := cluster != NO_CLUSTER).any():
+            clusters = _Clusters(entries.take(clustered).comoments("labeled"), cell[clustered], cluster[clustered])
+            survey = _with_design(survey, moments, clusters, chances)
+        elif moments.layout.weighted:
+            survey = _with_design(survey, moments, None, chances)
+        return replace(survey, cells=_with_unscored_rows(survey.cells, moments)) if moments.layout.sampled else survey
 
     @property
     def problems(self) -> int:
@@ -140,6 +144,21 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
         unlabeled_mass=unlabeled.weight,
         cluster_count=len(np.unique(clusters.cluster)) if clusters else None,
     )
+
+
+def _with_unscored_rows(cells: Sample, moments: ProblemMoments) -> Sample:
+    """The unlabelled rows count as the fewer rows whose mean has their own variance and the sampling's together."""
+    unlabeled, whole, unscored = cells.unlabeled, cells.unlabeled_size, moments.columns[UNSCORED]
+    added = added_variance(moments)
+    if cells.known_part:
+        # With chances, an error in the unlabelled rows' mean reaches that of the other rows in this proportion.
+        added = added * ((1 - cells.known_part.share) * ratio(cells.predictions.weight, whole))[:, None] ** 2
+    # A sample that happens to be constant is still only a sample.
+    by_count = ratio(unscored, moments.n_unlabeled * (moments.n_unlabeled - unscored))
+    per_row = ratio(added, unlabeled.variances, by_count[:, None]).max(axis=1)
+    size = np.where(unscored > 0, np.maximum(whole / (1 + whole * per_row), np.minimum(whole, 2)), whole)
+    scatter = unlabeled.scatter * ratio(size - 1, whole - 1, 1.0)[:, None, None]
+    return replace(cells, unlabeled=replace(unlabeled, weight=size, scatter=scatter), size_if_all_scored=whole)
 
 
 def _mean_variance(

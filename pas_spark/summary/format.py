@@ -42,13 +42,15 @@ def encode(summary: StoredSummary) -> pa.Table:
     info = {
         "problems": table.num_rows,
         "columns": names,
-        "meaning": {name: value for name, value in asdict(schema).items() if name != "design"},
+        "meaning": {name: value for name, value in asdict(schema).items() if name not in ("design", "sampled")},
         "parts": [{"id": part.id, "digest": part.digest} for part in summary.parts],
         "warnings": summary.warnings,
         "version": __version__,
     }
     if schema.stored_format > 1:
         info["design"] = asdict(design)
+    if schema.sampled:
+        info["sampled"] = True
     # The first release refuses a part with further fields, so they stand apart.
     if notes := {
         part.id: {"version": part.version, "multi_label": part.multi_label}
@@ -77,7 +79,8 @@ def decode(table: pa.Table, where: str) -> StoredSummary:
         info = json.loads(descriptions[0])
         if table.num_rows != max(info["problems"], 1):
             raise ValueError(f"it has {table.num_rows:,} of its {info['problems']:,} rows")
-        schema = SummarySchema(**_with_tuples(info["meaning"]), design=Design(**_with_tuples(info.get("design", {}))))
+        design = Design(**_with_tuples(info.get("design", {})))
+        schema = SummarySchema(**_with_tuples(info["meaning"]), design=design, sampled=info.get("sampled", False))
         notes, usual = info.get("part_notes", {}), {"version": info["version"]}
         run_id = str(table[RUN_ID][0].as_py()) if RUN_ID in table.column_names else None
         table = table.slice(0, info["problems"])

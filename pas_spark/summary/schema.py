@@ -23,10 +23,11 @@ class SummarySchema:
     label_map: tuple[tuple[str, float], ...] = ()
     model: str | None = None  # a digest of the weights, the features and the output mode
     design: Design = field(default_factory=Design)
+    sampled: bool = False  # made with score_tolerance. It merges with a summary that was not
 
     @property
     def layout(self) -> MomentLayout:
-        return MomentLayout(len(self.predictions), self.design.is_weighted)
+        return MomentLayout(len(self.predictions), self.design.is_weighted, self.sampled)
 
     @property
     def descriptor_names(self) -> list[str]:
@@ -38,7 +39,7 @@ class SummarySchema:
     @property
     def stored_format(self) -> int:
         """The oldest format that can hold the summary, so that jobs begun on the first release go on."""
-        return 1 if self.by and self.predictions and self.design == Design() else 2
+        return 1 if self.by and self.predictions and self.design == Design() and not self.sampled else 2
 
     def check_matches(self, other: SummarySchema) -> None:
         for what in ("by", "label", "predictions", "covariates", "label_map"):

@@ -14,7 +14,9 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, redact
 from pas_spark.base.version import __version__
+from pas_spark.moments.layout import UNSCORED
 from pas_spark.moments.problem_moments import ProblemMoments
+from pas_spark.moments.sampling import as_sampled
 from pas_spark.moments.units import NO_CLUSTER
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import write_table
@@ -45,6 +47,8 @@ class Summary(Entries):
     warnings: tuple[str, ...] = ()
     devices: tuple[dict[str, Any], ...] = ()
     inputs: tuple[Any, ...] = field(default=())  # where the rows were, so that no output replaces them
+    scored: int = 0  # the rows that a model saw in this run
+    advice: tuple[str, ...] = ()  # on speed. It does not bear on the result
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(map(redact, self.warnings)))
@@ -88,15 +92,18 @@ class Summary(Entries):
         filled = [summary for summary in summaries if len(summary)] or summaries[:1]
         for summary in filled[1:]:
             filled[0].schema.check_matches(summary.schema)
-        schema = filled[0].schema
+        schema = replace(filled[0].schema, sampled=any(summary.schema.sampled for summary in filled))
+        moments = [as_sampled(own.units.moments) if schema.sampled else own.units.moments for own in filled]
         warnings = [*(warning for summary in summaries for warning in summary.warnings), *_part_warnings(parts)]
         return cls(
-            **vars(combine([(summary.descriptors(), summary.units.moments) for summary in filled], schema)),
+            **vars(combine(list(zip(map(cls.descriptors, filled), moments, strict=True)), schema)),
             schema=schema,
             parts=parts,
             warnings=tuple(dict.fromkeys(warnings)),
             devices=tuple(device for summary in summaries for device in summary.devices),
             inputs=tuple(place for summary in summaries for place in summary.inputs),
+            scored=sum(summary.scored for summary in summaries),
+            advice=tuple(line for summary in summaries for line in summary.advice),
         )
 
     @cached_property
@@ -156,6 +163,8 @@ class Summary(Entries):
             "labeled": int(problems.n_labeled.sum()),
             "unlabeled": int(problems.n_unlabeled.sum()),
             "dropped": int(problems.n_dropped.sum()),
+            **({"scored": self.scored} if self.scored else {}),
+            **({"unscored": int(problems.columns[UNSCORED].sum())} if self.schema.sampled else {}),
         }
 
     def to_arrow(self) -> pa.Table:
@@ -179,6 +188,7 @@ class Summary(Entries):
             "devices": self.devices,
             "warnings": self.warnings,
             "settings": settings,
+            **({"advice": self.advice} if self.advice else {}),
         }
         write_table(self.to_arrow(), diagnostics, destination, self.inputs)
 

@@ -7,7 +7,7 @@ import pytest
 
 import pas_spark
 from pas_spark import PasError
-from pas_spark.engines.items.hashing import hash_values
+from pas_spark.engines.hashing import hash_values
 from tests.helpers import COLUMNS, make_rows
 
 

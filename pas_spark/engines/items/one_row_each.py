@@ -10,7 +10,7 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import listed
 from pas_spark.base.task_report import CopiesDiffer, TaskReport
-from pas_spark.engines.items.hashing import combined, hash_values, mixed
+from pas_spark.engines.hashing import combined, hash_values, mixed
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import read_numbers
 from pas_spark.tables.keys import as_key, has_value, key_type

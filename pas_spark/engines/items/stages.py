@@ -14,8 +14,8 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import listed
 from pas_spark.base.task_report import ItemsRepeated, RowsRepeated, TaskReport
+from pas_spark.engines.hashing import combined, hash_values, mixed
 from pas_spark.engines.items.buckets import Buckets
-from pas_spark.engines.items.hashing import combined, hash_values, mixed
 from pas_spark.engines.items.one_row_each import one_row_each
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import noting_warnings

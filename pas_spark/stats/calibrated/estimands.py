@@ -46,8 +46,12 @@ def read_estimand(
     of_hidden_rows = (sample.unlabeled_size > 0) & (question.estimand != "process")
     estimate = labels.estimate + of_hidden_rows * slope * (sample.prediction_mean[:, 0] - predictions.estimate)
     hidden = of_hidden_rows * ratio(
-        within.residual.blended, sample.unlabeled_size if sample.hidden_size is None else sample.hidden_size
+        within.residual.blended, sample.whole_size if sample.hidden_size is None else sample.hidden_size
     )
+    # Where only some of the hidden rows were scored, Z̃ is itself an estimate of their mean prediction.
+    unscored = ratio(1.0, sample.unlabeled_size) - ratio(1.0, sample.whole_size)
+    hidden = hidden + of_hidden_rows * slope**2 * within.prediction.blended * unscored
+    hidden_share = ratio(sample.whole_size, sample.labeled_size + sample.whole_size)
     # μ's error also reaches the estimate through the target. ω holds the usual amount of that already.
     doubt = np.minimum(predictions.variance, within.wildness.prediction_span**2 / 4)
     through_target = labels.drift**2 * np.maximum(doubt - doubt[labeled].mean(), 0)
@@ -63,11 +67,11 @@ def read_estimand(
     beyond_labels = hidden + through_target + from_predictions
     step = ratio(third_cumulant, labels.variance + beyond_labels)
     if question.estimand == "table":
-        scale = ratio(sample.unlabeled_size, sample.predictions.weight)
+        scale = hidden_share
         estimate = np.clip(sample.label_mean + scale * (estimate - sample.label_mean), low, high)
     elif question.estimand == "unlabeled" and (known := sample.known_part):
         # With chances, the hidden rows' mean is what is left of the table's once the labelled rows are taken out.
-        scale = np.where(of_hidden_rows, ratio(sample.unlabeled_size, sample.predictions.weight), 1.0)
+        scale = np.where(of_hidden_rows, hidden_share, 1.0)
         table, share = sample.label_mean + scale * (estimate - sample.label_mean), known.share * of_hidden_rows
         estimate, scale = np.clip((table - share * known.label_mean) / (1 - share), low, high), scale / (1 - share)
     variance = scale**2 * (labels.variance + beyond_labels)

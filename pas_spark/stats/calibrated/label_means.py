@@ -77,7 +77,7 @@ def shrink_label_means(
         "prediction squared": curve**2,
         "spread of predictions": held_inside(standardised(within.prediction_spread, labeled), labeled),
         "prediction cubed": curve**3,
-        "log rows": held_inside(standardised(np.log(sample.predictions.weight), labeled), labeled),
+        "log rows": held_inside(standardised(np.log(sample.labeled_size + sample.whole_size), labeled), labeled),
         **{name: standardised(fenced(column, labeled, 0), labeled) for name, column in others.items()},
     }
     level = group_medians(sources.value - slope * (held - centre), strata, labeled)
