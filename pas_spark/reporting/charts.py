@@ -58,9 +58,11 @@ def _spread(order: Array, most: int) -> Array:
 
 
 def result_figures(result: EstimatesView, listing: Listing | None = None) -> dict[str, Figure]:
-    """A method that does not shrink has no risk curve."""
+    """A method that does not shrink has no risk curve, and a run with no prediction no calibration."""
     listing = listing or Listing.of(result)
-    figures = {"estimates": _ranked(listing), "calibration": _calibration(result, listing)}
+    figures = {"estimates": _ranked(listing)}
+    if result.summary.schema.predictions:
+        figures["calibration"] = _calibration(result, listing)
     if result.lead.risk_at is not None:
         figures["risk"] = _risk(result)
     return figures | {"weights": _weights(listing)}

@@ -95,7 +95,7 @@ def result_page(result: EstimatesView) -> str:
     if count > drawing.MOST_INTERVALS:
         points = f", and the scatter plots {drawing.MOST_POINTS:,}" if count > drawing.MOST_POINTS else ""
         left_out.append(f"The ranked figure shows {drawing.MOST_INTERVALS} evenly spaced problems{points}.")
-    if result.lead.risk_at is None:
+    if result.lead.omega is None:
         left_out.append("There is no risk curve, because these estimates were not shrunk.")
     schema, by_method = result.summary.schema, result.diagnostics["methods"]
     others = [f"{name} {own['risk_ratio']:.0%}" for name, own in list(by_method.items())[1:] if own["risk_ratio"]]

@@ -16,7 +16,10 @@ _STATUS_WORDS = {
 
 def describe_result(diagnostics: dict[str, Any]) -> list[str]:
     counts, share = diagnostics["counts"], diagnostics["risk_ratio"]
+    has_model, metric = bool(diagnostics["predictions"]), diagnostics["metric"]
     problems = f"{counts['problems']:,} {'mean' if counts['problems'] == 1 else 'means'}"
+    if metric != "mean":
+        problems = f"the {metric} of {counts['problems']:,} {'problem' if counts['problems'] == 1 else 'problems'}"
     lines = [
         f"{diagnostics['method']} estimated {problems} from {counts['labeled']:,} labels and {counts['unlabeled']:,} "
         "unlabelled rows."
@@ -27,13 +30,13 @@ def describe_result(diagnostics: dict[str, Any]) -> list[str]:
             f"(a typical error of {diagnostics['risk'] ** 0.5:.3g} against {diagnostics['classical_risk'] ** 0.5:.3g})."
         )
         if diagnostics["labels_worth"] > 0 and share < 0.995:
-            helpers = (
-                "The model and the pooling across problems were"
-                if diagnostics["omega"] is not None
-                else "The model was"
-            )
+            helpers = "The model was"
+            if diagnostics["omega"] is not None:
+                helpers = (
+                    "The model and the pooling across problems were" if has_model else "Pooling across problems was"
+                )
             lines.append(f"{helpers} worth about {float(format(diagnostics['labels_worth'], '.2g')):,.0f} more labels.")
-        elif diagnostics["method"] != "classical":
+        elif diagnostics["method"] != "classical" and has_model:
             lines.append("The model was worth no extra labels here.")
     if "fallback" in diagnostics:
         lines.append(diagnostics["fallback"])

@@ -25,6 +25,8 @@ class Shift:
 
     def of_problems(self, problem: Array) -> "Shift":
         """From the cells, each problem takes its furthest."""
+        if len(problem) == problem[-1] + 1:
+            return self
         order = np.lexsort([np.abs(self.score), problem])
         furthest = order[np.diff(problem[order], append=-1) != 0]
         return replace(self, score=self.score[furthest], odd=np.bincount(problem, self.odd) > 0)

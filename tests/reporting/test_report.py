@@ -111,3 +111,17 @@ def test_a_million_problems_fit_in_5_mb_and_the_page_says_what_it_left_out():
     keys = pa.compute.binary_join_element_wise(pa.array(group).cast(pa.string()), "<&>" * 30, "")
     page = pas_spark.estimate(pa.table({"g": keys, "y": y, "f": f}), **COLUMNS).report()
     assert len(page.encode()) < 5_000_000 and re.search(r"shows [\d,]+ of 1,000,000 problems", page)
+
+
+@pytest.mark.parametrize(
+    ("options", "title"),
+    [
+        ({"by": "g"}, "Mean y by g"),
+        ({"prediction": "f"}, "Mean y<"),
+        ({"by": "g", "prediction": "f", "metric": "precision", "threshold": 5}, "Precision for y by g"),
+    ],
+)
+def test_a_run_with_no_prediction_no_key_or_a_metric_has_a_report(options, title):
+    rows = make_rows()
+    page = pas_spark.estimate(rows.assign(y=(rows.y > 3).where(rows.y.notna())), label="y", **options).report()
+    assert f"<h1>{title}" in page and ("The model" in page) == ("prediction" in options)
