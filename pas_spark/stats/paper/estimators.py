@@ -8,24 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from pas_spark.base.arrays import Array, group_means, ratio
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION, LABEL
 from pas_spark.stats import label_noise
 from pas_spark.stats.calibrated.combination import combine_predictions
 from pas_spark.stats.calibrated.slope import pool_scatter
 from pas_spark.stats.calibrated.wild import measure_wildness
-from pas_spark.stats.clusters import noise_sources
 from pas_spark.stats.critical import robust_half_width
 from pas_spark.stats.fit import Fit, Question, SecondMoments
-from pas_spark.stats.interval_ends import interval, t_quantile, wilson
+from pas_spark.stats.interval_ends import interval, wilson
 from pas_spark.stats.paper.cure import Cure, shrinkage
-from pas_spark.stats.posterior import ErrorSource, Posterior
+from pas_spark.stats.paper.unbiased import debiased_mean, unbiased_fit
 from pas_spark.stats.sample import Sample
 
 
 def classical(sample: Sample, question: Question) -> Fit:
     sample = sample.combined(np.eye(1, len(sample.prediction_names))[0])
-    fit = _unbiased(sample, question, np.zeros(len(sample)))
+    fit = unbiased_fit(sample, question, np.zeros(len(sample)))
     if not (span := label_noise.two_valued_span(sample, question.bounds)):
         return fit
     low = question.bounds[0] if question.bounds else 0.0
@@ -50,11 +49,11 @@ def prediction(sample: Sample, question: Question) -> Fit:
 
 
 def ppi(sample: Sample, question: Question) -> Fit:
-    return _unbiased(sample, question, _has_both(sample).astype(float))
+    return unbiased_fit(sample, question, _has_both(sample).astype(float))
 
 
 def pt(sample: Sample, question: Question) -> Fit:
-    return _unbiased(sample, question, _own_power(sample, question), own_power=question.known is None)
+    return unbiased_fit(sample, question, _own_power(sample, question), own_power=question.known is None)
 
 
 def unipt(sample: Sample, question: Question) -> Fit:
@@ -64,7 +63,7 @@ def unipt(sample: Sample, question: Question) -> Fit:
         one = sample.combined(weights)
         (_, cross), (_, spread) = pool_scatter(one, measure_wildness(one)).matrix
         sample = sample.combined(weights * ratio(cross, spread))
-    return _unbiased(sample, question, _shared_power(sample))
+    return unbiased_fit(sample, question, _shared_power(sample))
 
 
 def shrink_classical(sample: Sample, question: Question) -> Fit:
@@ -147,48 +146,6 @@ def _variance(sample: Sample, power: Array, moments: SecondMoments) -> Array:
     return np.maximum(ratio(labeled, sample.labeled_size) + ratio(power**2 * moments.tau2, sample.unlabeled_size), 0)
 
 
-def _source(sample: Sample, power: Array) -> Array:
-    return np.where(sample.labeled_size > 0, sample.label_mean + power * sample.gap[:, 0], sample.prediction_mean[:, 0])
-
-
-def _unbiased(sample: Sample, question: Question, power: Array, own_power: bool = False) -> Fit:
-    labeled = sample.labeled_size > 0
-    estimate = _source(sample, power)
-    noise = label_noise.source_noise(sample, power, question.bounds, own_power)
-    half_width = label_noise.unbiased_half_width(sample, noise, question.alpha, question.bounds)
-    variance, bias = noise.variance, np.zeros(len(sample))
-    if not labeled.all():
-        # All that is known of such a problem is how far off the predictions are in the others.
-        strata, distance = question.strata(len(sample)), labeled * (estimate - sample.prediction_mean[:, 0])
-        bias = group_means(distance, strata, labeled)
-        if question.cells:
-            # A cell takes its prediction, corrected as in the rest of its stratum.
-            estimate, distance = estimate + bias * ~labeled, distance - bias
-            bias = np.sqrt(
-                ratio(group_means(distance**2 + noise.variance, strata, labeled), np.bincount(strata, labeled)[strata])
-            )
-        squares = np.maximum(distance**2, noise.variance)
-        error = group_means(squares, strata, labeled, float(squares[labeled].mean())) + bool(question.cells) * bias**2
-        error = error + ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
-        variance, bias = np.where(labeled, variance, error), bias * ~labeled
-        half_width = np.where(labeled, half_width, t_quantile(labeled.sum(), question.alpha) * error**0.5)
-    step = ratio(label_noise.label_skew(sample, question.bounds, estimate), sample.labeled_size)
-    lower, upper = interval(estimate, half_width, question.bounds, step, question.alpha)
-
-    def posterior() -> Posterior:
-        from_predictions = ratio(power**2 * sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
-        sources = (
-            *noise_sources(np.maximum(variance - from_predictions - bias**2, 0), sample.clusters, 1, -power),
-            *noise_sources(from_predictions, sample.clusters, 0, np.ones(len(sample))),
-            ErrorSource.by_group(bias, question.strata(len(sample))),
-        )
-        freedom = np.where(labeled, noise.freedom, labeled.sum())
-        return Posterior(estimate, sources, freedom, ratio(step, variance), question.bounds, sample.most_freedom)
-
-    risk = float(noise.variance[labeled].mean())
-    return Fit(estimate, lower, upper, power, labeled.astype(float), risk, posterior=posterior)
-
-
 def _shrunk(
     sample: Sample,
     question: Question,
@@ -199,7 +156,7 @@ def _shrunk(
     toward_average: bool = False,
 ) -> Fit:
     labeled, tuning = sample.labeled_size > 0, _tuning_set(sample)
-    source = _source(sample, power)
+    source = debiased_mean(sample, power)
     variance, weight_variance = _variance(sample, power, risk_moments), _variance(sample, power, weight_moments)
     # Pooled moments hold the spread between problems too, so intervals and the reported risk use their own.
     noise = label_noise.source_noise(sample, power, question.bounds, own_power and question.known is None)
@@ -226,7 +183,7 @@ def _shrunk(
     spread = (1 - b) ** 2 * noise.variance + b**2 * target_variance + 2 * b * (1 - b) * noise_covariance
     half_width = robust_half_width(spread, b**2 * cautious_bias2, kurtosis, question.alpha)
     # As the weight nears 1 the interval must near the source's own small-sample one.
-    unshrunk = _unbiased(sample, question, power, own_power and question.known is None)
+    unshrunk = unbiased_fit(sample, question, power, own_power and question.known is None)
     small_sample = label_noise.unbiased_half_width(sample, noise, question.alpha, question.bounds)
     # A rare event moves the problem's own mean, and also what all the problems show of the targets' bias.
     reach = ratio(1 - b, sample.labeled_size) + b / sample.labeled_size.sum()

@@ -1,0 +1,72 @@
+"""The estimate Ȳ + λ(Z̃ − Z̄) for a given power λ, with its interval and the joint law of its errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pas_spark.base.arrays import Array, group_means, ratio
+from pas_spark.moments.variables import FIRST_PREDICTION
+from pas_spark.stats import label_noise
+from pas_spark.stats.clusters import noise_sources
+from pas_spark.stats.fit import Fit, Question
+from pas_spark.stats.interval_ends import interval, t_quantile
+from pas_spark.stats.posterior import ErrorSource, Posterior
+from pas_spark.stats.sample import Sample
+
+
+def debiased_mean(sample: Sample, power: Array) -> Array:
+    """A problem with no labels gets its prediction mean."""
+    return np.where(sample.labeled_size > 0, sample.label_mean + power * sample.gap[:, 0], sample.prediction_mean[:, 0])
+
+
+def unbiased_fit(sample: Sample, question: Question, power: Array, own_power: bool = False) -> Fit:
+    """`own_power` says that λ was fitted to the problem's own labels."""
+    labeled, estimate = sample.labeled_size > 0, debiased_mean(sample, power)
+    noise = label_noise.source_noise(sample, power, question.bounds, own_power)
+    half_width = label_noise.unbiased_half_width(sample, noise, question.alpha, question.bounds)
+    prediction_noise = ratio(sample.predictions.variance_of(FIRST_PREDICTION), sample.unlabeled_size)
+    variance, shared_error = noise.variance, np.zeros(len(sample))
+    if not labeled.all():
+        guess = _guess_without_labels(sample, question, estimate, noise.variance)
+        estimate, shared_error = estimate + guess.correction * ~labeled, guess.shared_error * ~labeled
+        variance = np.where(labeled, variance, guess.squared_error + prediction_noise)
+        half_width = np.where(labeled, half_width, t_quantile(labeled.sum(), question.alpha) * np.sqrt(variance))
+    step = ratio(label_noise.label_skew(sample, question.bounds, estimate), sample.labeled_size)
+    lower, upper = interval(estimate, half_width, question.bounds, step, question.alpha)
+
+    def posterior() -> Posterior:
+        from_predictions = power**2 * prediction_noise
+        sources = (
+            *noise_sources(np.maximum(variance - from_predictions - shared_error**2, 0), sample.clusters, 1, -power),
+            *noise_sources(from_predictions, sample.clusters, 0, np.ones(len(sample))),
+            ErrorSource.by_group(shared_error, question.strata(len(sample))),
+        )
+        freedom = np.where(labeled, noise.freedom, labeled.sum())
+        return Posterior(estimate, sources, freedom, ratio(step, variance), question.bounds, sample.most_freedom)
+
+    risk = float(noise.variance[labeled].mean())
+    return Fit(estimate, lower, upper, power, labeled.astype(float), risk, posterior=posterior)
+
+
+@dataclass(frozen=True)
+class _Guess:
+    correction: Array | float  # added to the prediction mean
+    squared_error: Array
+    shared_error: Array  # the standard deviation of the part that a whole stratum has in common
+
+
+def _guess_without_labels(sample: Sample, question: Question, estimate: Array, noise: Array) -> _Guess:
+    """All that is known of a problem with no labels is how far off the predictions are in the others.
+
+    The paper leaves its prediction as it is. A cell's is corrected as in the rest of its stratum.
+    """
+    labeled, strata = sample.labeled_size > 0, question.strata(len(sample))
+    distance = labeled * (estimate - sample.prediction_mean[:, 0])
+    bias = group_means(distance, strata, labeled)
+    correction = bias if question.cells else 0.0
+    squares = np.maximum((distance - correction) ** 2, noise)
+    error = group_means(squares, strata, labeled, float(squares[labeled].mean()))
+    if not question.cells:
+        return _Guess(correction, error, bias)
+    of_correction = ratio(error, np.bincount(strata, labeled)[strata])
+    return _Guess(correction, error + of_correction, np.sqrt(of_correction))
