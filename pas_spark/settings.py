@@ -119,7 +119,7 @@ class Settings:
         "input",
         OneOf("spark", "local"),
         None,
-        "For a path, spark wherever pyspark is installed. Data in memory stays local.",
+        "Spark for a path, but the command reads small local files in process. Data in memory stays local.",
     )
     partitions: int | None = _setting("input", Whole(1), None, "The number of Spark tasks. Chosen from the data.")
     direct_read: bool = _setting("input", switch, True, "Let Python workers open Parquet files themselves.")
