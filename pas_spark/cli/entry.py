@@ -56,7 +56,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
             settings.require("output")
         if command == "plan" and settings.id and not to_label_path(settings):
             settings.require("to_label")
-        job = Job(settings, quiet=not verbose)
+        job = Job(settings, quiet=not verbose, by_size=given.get("direct_read") is None)
         outcome = (
             ask.run(job, command) if command in QUESTIONS else import_module(f"pas_spark.commands.{command}").run(job)
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pas_spark.base.errors import Corrections, PasError, Replan, require
 from pas_spark.base.logs import log
+from pas_spark.commands.engine_choice import choose_by_size
 from pas_spark.engines.local import LocalEngine
 from pas_spark.engines.protocol import Engine
 from pas_spark.engines.row_spec import RowSpec
@@ -31,12 +32,16 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 Outcome = TypeVar("Outcome")
+_ENGINE_NAMES = {"local": "the local engine", "spark": "Spark"}
 
 
 class Job:
-    def __init__(self, settings: Settings, quiet: bool = False) -> None:
-        """`quiet` turns off the log of a Spark session that this job starts."""
-        self.settings, self._quiet = settings, quiet
+    def __init__(self, settings: Settings, quiet: bool = False, by_size: bool = False) -> None:
+        """`quiet` turns off the log of a Spark session that this job starts.
+
+        `by_size` lets small local files do without Spark. It is not for a caller who expects a Spark DataFrame back.
+        """
+        self.settings, self._quiet, self._by_size = settings, quiet, by_size
         given = [*settings.input, *settings.unlabeled, *settings.labels, settings.known_moments]
         self.inputs = tuple(data for data in [*given, settings.model] if is_location(data) or is_frame(data))
         self._corrections = Corrections()
@@ -45,7 +50,7 @@ class Job:
     def _choose_engine(self, given: list[Any]) -> Engine:
         settings, frames = self.settings, [data for data in given if is_frame(data)]
         by_path = any(map(is_location, [*settings.input, *settings.unlabeled])) or any(map(catalog.is_table, given))
-        if not frames and (settings.engine or (default_engine() if by_path else "local")) == "local":
+        if not frames and (settings.engine or (self._engine_for_paths() if by_path else "local")) == "local":
             return LocalEngine()
         require("pyspark.sql", "spark")
         from pas_spark.engines.spark.engine import SparkEngine
@@ -55,6 +60,16 @@ class Job:
             return frames[0].sparkSession if frames else get_session(uses_catalog, self._quiet)
 
         return SparkEngine(start, settings.partitions, settings.direct_read)
+
+    def _engine_for_paths(self) -> str:
+        if not self._by_size:
+            return default_engine()
+        if default_engine() == "local":
+            log.info("Using the local engine, because pyspark is not installed.")
+            return "local"
+        engine, reason = choose_by_size(self.settings)
+        log.info("Using %s, because %s. --engine overrides this.", _ENGINE_NAMES[engine], reason)
+        return engine
 
     def destination(self, kind: str) -> Destination | None:
         """Checked now, so that a long pass does not end in a refusal."""

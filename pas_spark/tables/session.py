@@ -16,6 +16,13 @@ if TYPE_CHECKING:
 
 # Databricks mounts these on every node, whatever the default file system is.
 _MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
+_SPARK_VARIABLES = (
+    "DATABRICKS_RUNTIME_VERSION",
+    "SPARK_REMOTE",
+    "PYSPARK_SUBMIT_ARGS",
+    "HADOOP_CONF_DIR",  # with either of these, a bare path may be on HDFS
+    "YARN_CONF_DIR",
+)
 _EXECUTOR_COUNTS = (
     "spark.executor.instances",
     "spark.dynamicAllocation.initialExecutors",
@@ -41,6 +48,17 @@ def active_session() -> SparkSession | None:
 def launched_by_platform() -> bool:
     """Whether spark-submit, Spark Connect or Databricks has already decided where Spark runs."""
     return any(name in os.environ for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION"))
+
+
+def sign_of_spark() -> str | None:
+    """A clause that says how Spark has been set up for this process, if it has. This does not import pyspark."""
+    if active_session() is not None:
+        return "a Spark session is active"
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return "spark-submit started this run"
+    if name := next((name for name in _SPARK_VARIABLES if os.environ.get(name, "") not in ("", "pyspark-shell")), None):
+        return f"{name} is set"
+    return "Spark has a spark-defaults.conf" if _has_site_defaults() else None
 
 
 def get_session(catalog: bool = False, quiet: bool = False) -> SparkSession:

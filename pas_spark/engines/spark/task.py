@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -85,12 +86,8 @@ class Task:
 def find_shipped(name: str) -> str | None:
     """A file sent by --files or --archives, which keeps only its last name."""
     folders = [os.getcwd()]
-    try:
-        from pyspark import SparkFiles
-
-        folders.append(SparkFiles.getRootDirectory())
-    except Exception:  # Spark Connect clients have no such folder
-        pass
+    with suppress(Exception):  # there is no such folder without Spark, or on a client of Spark Connect
+        folders.append(sys.modules["pyspark"].SparkFiles.getRootDirectory())
     found = (os.path.join(folder, os.path.basename(name.rstrip("/"))) for folder in folders if folder)
     return next(filter(os.path.exists, found), None)
 
