@@ -64,6 +64,7 @@ class ErrorModel:
     rest: Array
     given_predictions: Array | float = 0.0  # the squared error if the true mean prediction were known
     prediction_noise: Array | float = 0.0  # what not knowing it adds, times the rows that are scored
+    shared: Array | float = 0.0  # the part of the prior that the other problems' labels reduce
 
 
 class Oddity(Enum):

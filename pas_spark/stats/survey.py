@@ -40,13 +40,15 @@ class Survey:
     mass: Array  # the total weight of the cell's rows
     unlabeled_mass: Array
     labeled_rows: Array
+    unlabeled_rows: Array
+    row_worth: Array  # the independent labels that one more label is worth
     cluster_count: int | None = None
 
     @classmethod
     def of_sample(cls, sample: Sample) -> Survey:
         """Labels drawn at random from independent rows of equal weight."""
         n, N, count = sample.labeled_size, sample.unlabeled_size, len(sample)
-        return cls(sample, np.arange(count), np.zeros(count, dtype=np.intp), n + N, N, n)
+        return cls(sample, np.arange(count), np.zeros(count, dtype=np.intp), n + N, N, n, N, np.ones(count))
 
     @classmethod
     def of(cls, units: Units, chances: bool = False) -> Survey:
@@ -142,6 +144,7 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
         cells=cells,
         mass=mass,
         unlabeled_mass=unlabeled.weight,
+        row_worth=np.where(hidden_size > 0, ratio(hidden_size, moments.n_unlabeled), 1.0),
         cluster_count=len(np.unique(clusters.cluster)) if clusters else None,
     )
 

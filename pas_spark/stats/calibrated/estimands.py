@@ -92,4 +92,6 @@ def read_estimand(
         )
 
     squared_error = scale**2 * (labels.squared_error + beyond_labels)
-    return Answer(estimate, variance, squared_error, beyond_labels, scale * step, posterior)
+    # A large drift is mostly the noise of a small pilot, which more labels remove.
+    lasting = np.minimum(beyond_labels, hidden + 2 * slope**2 * predictions.variance * ~of_hidden_rows)
+    return Answer(estimate, variance, squared_error, lasting, scale * step, posterior)

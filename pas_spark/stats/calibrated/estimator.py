@@ -84,16 +84,24 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
         target=labels.target,
         details=details,
         error_model=ErrorModel(
-            within.residual.blended,
+            within.residual.expected,
             labels.prior_variance,
             answer.beyond_labels,
             labels.squared_error,
             np.maximum(within.slope**2, (within.slope + labels.drift) ** 2) * within.prediction.blended,
+            _shared(labels),
         ),
         posterior=cache(answer.posterior),
         unshrunk=cache(unshrunk) if fit else None,
         odd=odd | ({Oddity.FAR_FROM_TARGET: fit.far} if fit else {}),
     )
+
+
+def _shared(labels: LabelMeans) -> Array | float:
+    if labels.fit is None:
+        return 0.0
+    of_target = labels.fit.solution.held_out_variance
+    return np.asarray(labels.prior_variance * ratio(of_target, of_target + labels.fit.prior_variance))
 
 
 def _tilt(labels: LabelMeans) -> Array | float:

@@ -20,6 +20,7 @@ class RowVariance:
     working: Array  # for the weights. It leans on the fit, since a problem's own is correlated with its mean
     blended: Array  # for the intervals
     freedom: float
+    expected: Array  # of further rows, for plans. It leans on the fit as far as the problems look alike
 
 
 def fit_row_variance(
@@ -55,7 +56,10 @@ def fit_row_variance(
         return (ordinary + prior_freedom * fitted) / (freedom + prior_freedom) + ratio(scatter - ordinary, freedom)
 
     room = np.maximum(ratio(constants.OWN_EXTREMES * span**2, fitted), constants.OWN_LABELS)
-    return RowVariance(blend(room), blend(constants.OWN_LABELS), float(freedom @ trust(wildness)))
+    # Variances with ν degrees of freedom of their own would scatter by 2/ν more than chance makes them.
+    beyond_chance = ratio(weight @ ((ratio(own, fitted, 1.0) - 1) ** 2 - ratio(2.0, freedom)), weight.sum())
+    alike = max(2 / max(float(beyond_chance), 1e-3), constants.OWN_LABELS)
+    return RowVariance(blend(room), blend(constants.OWN_LABELS), float(freedom @ trust(wildness)), blend(alike))
 
 
 def _trend(excess: Array, weight: Array, features: Sequence[Array]) -> Array:

@@ -70,7 +70,7 @@ def fit_within(sample: Sample, question: Question, spent: float) -> Within:
         fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, strata, features, floor, expected)
         # Errors in a fitted slope, and in the weights of many predictions, add to each residual.
         cost = (1 + ratio(used, sample.labeled_size)) * (1 + spent / left)
-        return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0))
+        return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0), fit.expected * cost)
 
     residual = residual_variance(shared.value * wildness.prediction_trust, np.zeros(len(sample)))
     slope, used = own_slopes(sample, shared, residual.working, wildness)
