@@ -18,6 +18,7 @@ from pas_spark.tables.cell_text import restore_formulas
 from pas_spark.tables.inputs import AnySource, driver_batches
 from pas_spark.tables.names import find_column
 from pas_spark.tables.ratings import combine_ratings
+from pas_spark.tables.revisions import REVISIONS, Revisions, read_revisions
 from pas_spark.tables.source import reader_warning, resolve_field, tag
 
 MOST_LABELS = 2_000_000
@@ -52,6 +53,7 @@ def _labeled_rows(
 ) -> Iterator[dict[str, pa.Array]]:
     """Batches of the id and the label, and of the chance and the cluster if this sheet has them."""
     optional = {"chance": spec.design.label_probability, "cluster": spec.design.cluster}
+    optional["revisions"] = spec.design.label_probability and REVISIONS
     roles = {"id": resolve_field(spec.id, source), "label": resolve_field(spec.label, source)}
     roles |= {
         role: column
@@ -60,7 +62,7 @@ def _labeled_rows(
     }
     columns = list(dict.fromkeys(roles.values()))
     for (role, column), kind in zip(roles.items(), source.types(list(roles.values())), strict=True):
-        (keys.check_scalar if role in ("id", "cluster") else values.check_holds_numbers)(kind, column, source.name)
+        (values.check_holds_numbers if role in ("label", "chance") else keys.check_scalar)(kind, column, source.name)
 
     def numbers(batch: pa.RecordBatch, role: str, *codes: Any) -> values.Numbers:
         at, (names, missing) = columns.index(roles[role]), codes or (None, ())
@@ -79,6 +81,8 @@ def _labeled_rows(
         for role in roles.keys() & {"id", "cluster"}:
             key = keys.as_key(batch.column(columns.index(roles[role])))
             part[role] = restore_formulas(key) if getattr(source, "format", "") in ("csv", "xlsx") else key
+        if "revisions" in roles:
+            part["revisions"] = batch.column(columns.index(roles["revisions"])).cast(pa.string())
         if "chance" in roles:
             chances = numbers(batch, "chance")
             part["chance"] = pa.array(np.where(chances.invalid, np.inf, chances.values))
@@ -103,6 +107,7 @@ def _read_all(sources: Sequence[AnySource], spec: SheetSpec, faults: list[str], 
         "label": spec.label,
         "chance": spec.design.label_probability,
         "cluster": spec.design.cluster,
+        "revisions": REVISIONS,
     }
     columns = {
         role: keys.align([part.get(role, pa.nulls(len(part["id"]))) for part in parts], f"{role.title()} {name!r}")
@@ -146,13 +151,30 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
     if not design.ratings and (repeated := (np.bincount(group, minlength=len(ids)) > 1) & ~conflicted).any():
         examples = listed(pc.filter(ids, repeated).to_pylist())
         warnings.append(f"{repeated.sum():,} ids are duplicated in {where}, and were counted once: {examples}.")
-    return LabelSheet(
+    sheet = LabelSheet(
         pc.filter(ids, ~conflicted),
         labels[~conflicted],
         tuple(warnings),
         None if chances is None else chances.cast(pa.float64()).to_numpy(zero_copy_only=False)[~conflicted],
         None if clusters is None else pc.filter(clusters, ~conflicted),
     )
+    return _revised(sheet, read_revisions(rows["revisions"], where)) if "revisions" in rows.column_names else sheet
+
+
+def _revised(sheet: LabelSheet, revisions: Revisions) -> LabelSheet:
+    """With the chances that later rounds gave to earlier labels. Those that no sheet holds are added."""
+    ids = keys.align([sheet.ids, revisions.ids], "The id")
+    group, distinct = keys.group_rows(pa.table({"id": pa.concat_arrays(ids)}))
+    own, revised = group[: len(sheet.ids)], group[len(sheet.ids) :]
+    labels, chances = np.full((2, distinct.num_rows), np.nan)
+    labels[revised] = revisions.labels
+    labels[own] = sheet.labels
+    chances[own] = np.nan if sheet.chances is None else sheet.chances
+    np.fmax.at(chances, revised, revisions.chances)  # every round raises them, so the highest is the latest
+    place = np.full(distinct.num_rows, -1)
+    place[own] = np.arange(len(own))
+    clusters = None if sheet.clusters is None else sheet.clusters.take(pa.array(place, mask=place < 0))
+    return LabelSheet(keys.as_array(distinct.column(0)), labels, sheet.warnings, chances, clusters)
 
 
 def ids_like(sheet: LabelSheet, kind: pa.DataType, id_column: str) -> pa.Array:
