@@ -18,7 +18,14 @@ def for_cells(job: Job, **changes: Any) -> Job:
     """The job without its model, unless the bands are cut from the model's predictions."""
     settings, lighter = job.settings, copy(job)
     if settings.prediction or not settings.design.cuts:
-        changes |= {"model": None, "features": [], "output_mode": None, "classes": [], "class_values": []}
+        changes |= {
+            "model": None,
+            "score_tolerance": None,
+            "features": [],
+            "output_mode": None,
+            "classes": [],
+            "class_values": [],
+        }
     lighter.settings = replace(settings, **changes)
     return lighter
 

@@ -78,3 +78,8 @@ def test_designed_splits_depend_on_the_seed_alone(engine):
 def test_one_cluster_for_each_problem_is_refused():
     with pytest.raises(PasError, match="no cluster to hide"):
         backtest(ROWS.assign(doc=ROWS.g), cluster="doc")
+
+
+@pytest.mark.parametrize("design", [{}, {"row_weight": "views"}, {"cluster": "doc"}, {"strata": "side"}])
+def test_it_needs_no_keys_and_no_prediction(design):
+    assert scores(by=None, prediction=None, method="calibrated_pas", splits=30, **design).coverage > 0.75

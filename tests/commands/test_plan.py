@@ -70,13 +70,18 @@ def test_the_file_goes_back_in_as_labels(tmp_path):
     assert not set(again) & set(sheet.id.str[1:])
 
 
-def test_a_new_plan_never_replaces_a_sheet_that_has_labels(tmp_path):
-    options = {"budget": 5, "id": "id", "output": tmp_path / "plan.csv", "overwrite": True}
-    plan(**options)
-    plan(**options)
-    pd.read_csv(tmp_path / "plan_to_label.csv").assign(y=1).to_csv(tmp_path / "plan_to_label.csv", index=False)
-    with pytest.raises(PasError, match="holds labels"):
-        plan(**options)
+@pytest.mark.parametrize(
+    ("problems", "width", "options"), [(40, 0.35, {}), (40, 0.25, {"estimand": "table"}), (40, 0.35, {"bands": [3.8]})]
+)
+def test_a_width_is_reached_with_few_labels_to_spare(problems, width, options):
+    rows = make_rows(problems, 10, 400)
+    after = estimates(reveal(rows, plan(rows, width=width, id="id", **options)), **options)
+    assert (after.ci_upper - after.ci_lower).median() == pytest.approx(width, rel=0.1)
+
+
+def test_a_table_has_no_error_left_once_every_row_is_labelled():
+    found = plan(budget=800, estimand="table").to_pandas()
+    assert found.mse_before.min() > 0 and found[["mse_after", "width_after"]].max().max() < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pas_spark.stats.fit import ErrorModel
-from pas_spark.stats.planning import allocate, labels_for_error
+from pas_spark.stats.planning import allocate, chances_after_round, whole_clusters
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(0, 1))
@@ -19,7 +18,7 @@ def test_no_other_allocation_is_better(seed, share):
         rng.integers(0, 6, 4),
     )
     budget = round(share * room.sum())
-    extra = allocate(ErrorModel(residual, prior, np.zeros(4)), n, room, budget)
+    extra = allocate(residual, n + residual / prior, room, budget)
 
     def total(more):
         return np.sum(residual * prior / (residual + prior * (n + more)))
@@ -30,7 +29,13 @@ def test_no_other_allocation_is_better(seed, share):
     )
 
 
-def test_labels_for_an_error_by_hand():
-    # 1/(n/4 + 1) + 0.1 ≤ 0.35 needs n = 12. The third problem cannot get under its floor.
-    model = ErrorModel(np.full(3, 4.0), np.ones(3), np.array([0.1, 0.1, 0.5]))
-    assert labels_for_error(model, np.array([2, 20, 2]), np.full(3, 50), np.full(3, 0.3501)).tolist() == [10, 0, 50]
+def test_two_even_rounds_give_every_label_the_share_that_is_labelled():
+    # 10 of 100 rows, and then 20 of the other 90. The second group gets no new label.
+    old, new = chances_after_round(np.full(20, 0.1), np.repeat([0, 1], 10), *np.array([[10, 10], [90, 90], [20, 0]]))
+    assert old == pytest.approx([0.3] * 10 + [0.1] * 10) and new[0] == pytest.approx(0.3)
+
+
+def test_whole_clusters_stay_within_a_budget_and_reach_a_need():
+    size, block, wanted = np.array([4, 4, 4, 2, 2, 2]), np.repeat([0, 1], 3), np.array([5.0, 4.0])
+    assert whole_clusters(size, block, wanted, 9).tolist() == [True, False, False, True, True, False]
+    assert whole_clusters(size, block, wanted, None).tolist() == [True, True, False, True, True, False]
