@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from pas_spark.scoring.packing import PackedLinears
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -44,6 +46,10 @@ class Loaded:
             return []
         tensors = [*self.module.parameters(), *self.module.buffers()]
         return [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+
+    @cached_property
+    def packed_linears(self) -> PackedLinears | None:
+        return PackedLinears.of(self.module)
 
     @property
     def input_type(self) -> torch.dtype:

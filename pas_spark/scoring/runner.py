@@ -110,7 +110,8 @@ class Runner:
             inputs = each(inputs, lambda tensor: tensor.to(self.device, non_blocking=True))
         halved = torch.autocast(self.device.partition(":")[0], self._half_type) if self._half_type else nullcontext()
         self.rows_seen += padded
-        with torch.inference_mode(), halved:
+        packed = None if self.on_gpu or self._half_type else self.loaded.packed_linears
+        with torch.inference_mode(), halved, packed or nullcontext():
             if isinstance(inputs, Mapping):
                 output = self.loaded.module(**inputs)
             else:
