@@ -14,6 +14,7 @@ from benchmarks import designs, harness, models, moments, scaling
 WORKLOADS = {
     "network": models.network,
     "text": models.text,
+    "tolerance": models.tolerance,
     "images": models.images,
     "column": moments.column,
     "problems": moments.problems,

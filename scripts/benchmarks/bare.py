@@ -54,6 +54,43 @@ def text_predictor(folder: str, max_length: int) -> Callable[[Any], Any]:
     return predict
 
 
+def export_onnx(folder: str, path: str) -> None:
+    """With ONNX Runtime's own fusions for BERT, where they match."""
+    from onnxruntime.transformers.optimizer import optimize_model
+
+    tokenizer, model = _text_model(folder)
+    example = dict(tokenizer(["a short text", "and a rather longer text"], padding=True, return_tensors="pt"))
+    names = ["input_ids", "attention_mask", "token_type_ids"]
+    axes = {name: {0: "rows", 1: "tokens"} for name in names}
+    torch.onnx.export(model, (), path, kwargs=example, input_names=names, dynamic_axes=axes, dynamo=False)
+    optimize_model(path, "bert", model.config.num_attention_heads, model.config.hidden_size).save_model_to_file(path)
+
+
+@cache
+def _onnx_session(path: str) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    return onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+
+
+def onnx_file(folder: str, graph: str, max_length: int, path: str) -> Any:
+    """The one rival that borrows from pas_spark: its batches, so that only the arithmetic differs."""
+    from pas_spark.base.task_report import TaskReport
+    from pas_spark.scoring.chunk import Chunk
+    from pas_spark.scoring.loaded import Loaded
+    from pas_spark.scoring.spec import ModelOptions
+    from pas_spark.scoring.text_features import CPU_TOKENS, feed_texts
+
+    (tokenizer, model), (batch,) = _text_model(folder), pq.read_table(path, columns=["text"]).to_batches()
+    chunk, loaded = Chunk(batch, {0: "text"}, TaskReport()), Loaded(model, tokenizer=tokenizer)
+    logits = np.empty((batch.num_rows, 5))
+    for rows, inputs in feed_texts(chunk, loaded, ModelOptions(max_length=max_length), 64, CPU_TOKENS):
+        logits[rows] = _onnx_session(graph).run(None, {name: tokens.numpy() for name, tokens in inputs.items()})[0]
+    return torch.from_numpy(logits).softmax(1).numpy() @ np.arange(1.0, 6)
+
+
 @cache
 def _image_model(folder: str) -> tuple[Any, Any]:
     import transformers
