@@ -284,6 +284,8 @@ class Settings:
     )
     prediction_name: str = _setting("score", text, "prediction", "The name of the new column.")
 
+    check_rows: int = _setting("check", Whole(1), 4096, "The most rows that each task scores on both devices.")
+
     fraction: list[float] = _setting("backtest", _fractions, [0.2], "The share of labels left visible. Repeats.")
     splits: int = _setting("backtest", Whole(2), 200, "Random splits for each fraction.")
 
@@ -373,6 +375,7 @@ COMMAND_GROUPS = {
     "above": (*_ESTIMATES, "above"),
     "summarize": (*_ROWS, "sampling", "random", "output"),
     "score": ("input", "model", "score", "output"),
+    "check-gpu": ("input", "model", "check"),
     "backtest": (*_ROWS, "estimation", "backtest", "random", "output", "report"),
     "plan": (*_ROWS, "sampling", "estimation", "summaries", "plan", "random", "output"),
 }

@@ -52,6 +52,14 @@ def task(arguments: Sequence[str] | None = None) -> None:
             return run_demo(**given, quiet=not verbose)
         config = given.pop("config")
         settings = flags.to_settings(command, given, config and _find_config(config))
+        if command == "check-gpu":
+            from pas_spark.commands import check_gpu
+
+            check = check_gpu.run(settings, quiet=not verbose)
+            print(*check.lines, sep="\n", flush=True)
+            if check.fault:
+                raise PasError(check.fault)
+            return print("The predictions agree.")
         if command in ("summarize", "score"):
             settings.require("output")
         if command == "plan" and settings.id and not to_label_path(settings):

@@ -21,6 +21,7 @@ COMMANDS = {
     "score": "Run a model, and keep each row's predictions.",
     "backtest": "Hide labels, and measure each method's error and coverage.",
     "plan": "Choose where the next labels should go.",
+    "check-gpu": "Check a GPU's predictions against the CPU's, and print rows a second.",
 }
 
 

@@ -31,7 +31,7 @@ def run(job: Job) -> Scores:
     return job.until_settled(lambda: _attempt(job, destination))
 
 
-def _scan_and_kept_columns(job: Job) -> tuple[Scan, list[str]]:
+def scan_and_kept_columns(job: Job) -> tuple[Scan, list[str]]:
     settings = job.settings
     if len(settings.input) > 1:
         raise PasError("score takes one input. Give a folder or a pattern, or run it once for each.")
@@ -48,7 +48,7 @@ def _scan_and_kept_columns(job: Job) -> tuple[Scan, list[str]]:
 
 def _attempt(job: Job, destination: Destination | None) -> Scores:
     settings, report = job.settings, TaskReport()
-    scan, kept = _scan_and_kept_columns(job)
+    scan, kept = scan_and_kept_columns(job)
     scan = job.engine.prepare_scoring(scan, report)
     k, name = scan.row_spec.k, settings.prediction_name
     predictions = [name] if k == 1 else [f"{name}_{index + 1}" for index in range(k)]

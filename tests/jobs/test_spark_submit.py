@@ -68,6 +68,9 @@ def test_the_package_model_and_config_travel_as_shipped_and_tasks_get_gpus(tmp_p
         ["0"],
         ["1"],
     ]
+    check = [*command, ROOT / "jobs" / "check_gpu.py", "--device", "cpu", "--partitions", "8", "--check-rows", "50"]
+    printed = run(*check, cwd=tmp_path, env=env).stdout
+    assert "cpu (scheduled address 0)" in printed and "cpu (scheduled address 1)" in printed
 
 
 FAULTS = """
