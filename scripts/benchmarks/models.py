@@ -129,7 +129,8 @@ def text(bench: Bench) -> None:
 
 def tolerance(bench: Bench) -> None:
     """MiniLM on 8,000 such texts in 6 problems, with about 20 labels each, which are the model's score and noise."""
-    options, scored = _minilm(bench), {}
+    options = _minilm(bench)
+    scored: dict[float | None, int] = {}
 
     def rows(rng: np.random.Generator) -> pa.Table:
         table = _text_rows(8000 // bench.cores, 6, 0.015, rng)
