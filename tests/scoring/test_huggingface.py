@@ -104,7 +104,7 @@ def test_the_classes_of_a_multi_label_model_are_independent(tmp_path):
         pd.DataFrame({"t": TEXTS}), model=tmp_path, features="t", output_mode="probability", classes=1
     )
     np.testing.assert_allclose(scores.to_pandas().prediction, chances[:, 1], atol=1e-4)
-    assert "summarise those rows again" in scores.diagnostics["warnings"][0]
+    assert not scores.diagnostics["warnings"]
     with pytest.raises(PasError, match="--output-mode expected"):
         predictions(tmp_path, {"t": TEXTS}, output_mode="probability", classes=[0, 2])
     found = predictions(tmp_path, {"t": TEXTS}, output_mode="expected", class_values=[1, 0, 1])
