@@ -33,7 +33,7 @@ def resampled(problems: list[Any], rows: int, labels: int, rng: np.random.Genera
 
 
 def main() -> None:
-    parser = real_data.parser(__doc__, splits=3)
+    parser = real_data.parser(__doc__, splits=6)
     parser.add_argument("sets", nargs="*", default=list(real_data.SETS))
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--tolerance", type=float, default=0.05)

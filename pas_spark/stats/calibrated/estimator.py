@@ -87,7 +87,8 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
             within.residual.expected,
             labels.prior_variance,
             answer.beyond_labels,
-            labels.squared_error,
+            # Where problems hardly differ, the first often falls far too low by chance, and the second runs high.
+            (labels.squared_error + labels.variance) / 2,
             np.maximum(within.slope**2, (within.slope + labels.drift) ** 2) * within.prediction.blended,
             _shared(labels),
         ),
