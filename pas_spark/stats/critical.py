@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from pas_spark.base.arrays import Array, ratio
@@ -79,4 +78,6 @@ def _table_at(kurtosis: float, alpha: float) -> Array:
 def robust_half_width(variance: Array, squared_bias: Array, kurtosis: float, alpha: float) -> Array:
     """cva · s for any number of problems, by interpolation."""
     position = np.minimum(np.arcsinh(np.sqrt(ratio(squared_bias, variance, np.inf))), _TABLE[-1])
+    from scipy.interpolate import PchipInterpolator  # slow to load
+
     return PchipInterpolator(_TABLE, _table_at(kurtosis, alpha))(position) * np.sqrt(variance + squared_bias)

@@ -8,7 +8,6 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.calibrated import constants
@@ -66,6 +65,8 @@ def shared_noise_terms(
 
     gram = np.array([[pairs(first * (second.max() + 1) + second) for second in levels] for first in levels])
     root = np.linalg.cholesky(gram + 1e-6 * np.diag(1 + np.diag(gram)))
+    from scipy.optimize import nnls  # slow to load
+
     shares, _ = nnls(root.T, np.linalg.solve(root, list(map(total_correlation, levels))))
     shares *= min(float(ratio(1 - constants.LEAST_OWN_NOISE, shares.sum())), 1)
     made = [

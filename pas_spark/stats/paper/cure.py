@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from pas_spark.base.arrays import Array, ratio
 
@@ -63,6 +62,8 @@ def _refine(low: float, high: float, terms: tuple[Array, Array, Array]) -> float
     # The scan was binned, so the exact root may lie just outside its bracket.
     for margin in (0.0, _LOG_STEP, 5 * _LOG_STEP):
         if _slope(low - margin, *terms) < 0 <= _slope(high + margin, *terms):
+            from scipy.optimize import brentq  # slow to load
+
             return float(brentq(_slope, low - margin, high + margin, args=terms, xtol=1e-13))
     return (low + high) / 2
 
