@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain
+from threading import Event, Lock
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from pas_spark.base.errors import Corrections, PasError
+from pas_spark.base.logs import Progress, log
 from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
 from pas_spark.engines.items.buckets import open_buckets
 from pas_spark.engines.items.stages import first_stage, second_stage
@@ -16,11 +19,12 @@ from pas_spark.engines.pass_checks import check_pass
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
 from pas_spark.engines.row_scores import ScoreRequest, with_predictions
 from pas_spark.engines.scan import Scan, Work, most_entries, too_many_entries, too_many_problems
+from pas_spark.engines.threads import in_order, shares_of
 from pas_spark.outputs.writing import write_stream
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.inputs import AnySource, driver_batches, open_source
-from pas_spark.tables.keys import concat_keys
-from pas_spark.tables.source import Reading
+from pas_spark.tables.keys import concat_keys, group_rows
+from pas_spark.tables.source import Batches, Piece, Reading
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -39,7 +43,7 @@ class LocalEngine:
     def reduce(self, scans: Sequence[Scan], most_problems: int, report: TaskReport) -> list[Partial]:
         # Scans whose keys have other types are matched later, by the summary.
         by_types: dict[pa.Schema, list[Partial]] = {}
-        for number, table in _joint_pass(scans, reduce_rows, report):
+        for number, table in _joint_pass(scans, reduce_rows, report, in_threads=True):
             scan = scans[number]
             held = by_types.setdefault(scan.key_schema, [])
             held.append(from_table(table, scan.layout))
@@ -86,11 +90,37 @@ def _run(scan: Scan, work: Work, report: TaskReport) -> Iterator[pa.Table]:
     return work(scan.row_spec, driver_batches(scan.source, scan.row_spec.columns), TaskResources(), report)
 
 
-def _joint_pass(scans: Sequence[Scan], work: Work, report: TaskReport) -> Iterator[tuple[int, pa.Table]]:
+def _run_in_threads(scan: Scan, shares: list[list[Piece]], work: Work, report: TaskReport) -> Iterator[pa.Table]:
+    stop, lock, progress = Event(), Lock(), Progress(log.info)
+    reports = [TaskReport() for _ in shares]
+
+    def batches(share: list[Piece]) -> Batches:
+        for batch in chain.from_iterable(piece() for piece in share):
+            if stop.is_set():
+                return
+            with lock:
+                progress.add(batch.num_rows)
+            yield batch
+
+    silent = TaskResources(log_progress=lambda line: None)
+    streams = [work(scan.row_spec, batches(share), silent, own) for share, own in zip(shares, reports, strict=True)]
+    yield from in_order(streams, stop)
+    for own in reports:
+        report.counts.update(own.counts)
+
+
+def _joint_pass(
+    scans: Sequence[Scan], work: Work, report: TaskReport, in_threads: bool = False
+) -> Iterator[tuple[int, pa.Table]]:
     """What `work` yields, with the number of the scan that the rows came from."""
     with open_buckets() as buckets:
         for number, scan in enumerate(scans):
-            yield from ((number, table) for table in _run(scan, partial(first_stage, number, work, buckets), report))
+            stage = partial(first_stage, number, work, buckets)
+            # A model has torch's threads, and items must reach their buckets in the same order in every run.
+            alone = not in_threads or scan.row_spec.model or scan.row_spec.design.ratings or scan.row_spec.finds_repeats
+            shares = [] if alone else shares_of(scan)
+            tables = _run_in_threads(scan, shares, stage, report) if len(shares) > 1 else _run(scan, stage, report)
+            yield from ((number, table) for table in tables)
         yield from second_stage([scan.row_spec for scan in scans], work, buckets, TaskResources(), report)
 
 
@@ -100,5 +130,4 @@ def _distinct(held: list[Partial], width: int) -> int:
         return 1
     if len(held) == 1 and width == held[0][0].num_columns:
         return int(held[0][0].num_rows)
-    table = concat_keys([keys.select(range(width)) for keys, _ in held])
-    return int(table.group_by(table.column_names, use_threads=False).aggregate([]).num_rows)
+    return int(group_rows(concat_keys([keys.select(range(width)) for keys, _ in held]))[1].num_rows)

@@ -139,4 +139,7 @@ class MemorySource:
         return [self._column(name).type for name in columns]
 
     def pieces(self, columns: Sequence[str], at_least: int = 1, split: bool = True) -> list[Piece]:
-        return [partial(iter, self.table(columns).to_batches(BATCH_ROWS))]
+        table = self.table(columns)
+        rows = max(-(-table.num_rows // at_least), 1)
+        parts = [table.slice(start, rows) for start in range(0, max(table.num_rows, 1), rows)]
+        return [partial(iter, part.to_batches(BATCH_ROWS)) for part in parts]
