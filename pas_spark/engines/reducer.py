@@ -54,7 +54,12 @@ def _absorb(layout: MomentLayout, held: Partial | None, waiting: list[Rows]) -> 
     earlier = [held[0]] if held else []
     group, keys = group_rows(concat_keys([*earlier, *(rows.keys for rows in waiting)]))
     invalid = _joined([rows.invalid for rows in waiting])
-    variables = {name: _joined([rows.variables[name] for rows in waiting]) for name in waiting[0].variables}
+    variables: dict[str, Array] = {}
+    for name in waiting[0].variables:
+        # Without chances the two weights are one array, which is joined once.
+        same = (other for other in variables if all(rows.variables[other] is rows.variables[name] for rows in waiting))
+        twin = next(same, None)
+        variables[name] = variables[twin] if twin else _joined([rows.variables[name] for rows in waiting])
     fresh = ProblemMoments.of_rows(layout, group[len(group) - len(invalid) :], keys.num_rows, variables, invalid)
     if held is None:
         return keys, fresh

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from pas_spark.base.arrays import Array
 from pas_spark.moments.comoments import CoMoments
+from pas_spark.moments.grouped_rows import GroupedRows
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.moments.variables import LABEL, ROW_WEIGHT, RowKind
 
@@ -38,15 +39,18 @@ class ProblemMoments:
             RowKind.LABELED: np.flatnonzero(~missing & counted),
             RowKind.DROPPED: np.flatnonzero(invalid),
         }
-        owners = {kind: group.take(chosen) for kind, chosen in rows.items()}
 
         @cache
         def variable(kind: RowKind, name: str) -> Array:
-            return variables[name].take(rows[kind])
+            return variables[name].take(rows[kind], mode="clip")
 
+        grouped = {
+            kind: GroupedRows(group.take(chosen, mode="clip"), groups, partial(variable, kind))
+            for kind, chosen in rows.items()
+        }
         columns: dict[str, Array] = {}
         for statistic in layout.statistics:
-            columns |= statistic.of_rows(owners[statistic.rows], groups, partial(variable, statistic.rows), columns)
+            columns |= statistic.of_rows(grouped[statistic.rows], columns)
         return cls(layout, columns)
 
     @classmethod

@@ -5,16 +5,16 @@ In SQL, rows have a column for each variable and one named `kind`. The text hold
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.moments.comoments import CoMoments, pairs, pool
+from pas_spark.moments.grouped_rows import GroupedRows
 from pas_spark.moments.variables import RowKind
 
 Columns = Mapping[str, Array]
@@ -31,7 +31,7 @@ class Statistic(Protocol):
     def empty(self) -> float:
         """The value with no rows. A stored null stands for it."""
 
-    def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
+    def of_rows(self, rows: GroupedRows, earlier: Columns) -> Columns:
         """From the rows of its kind. `earlier` holds the statistics that are declared before it."""
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
@@ -58,21 +58,15 @@ class Total:
     def sql_term(self) -> str:
         return " * ".join(self.factors)
 
-    def term(self, variable: Callable[[str], Array]) -> Array | None:
-        """What each row adds. None stands for 1."""
-        return reduce(np.multiply, map(variable, self.factors)) if self.factors else None
-
     def fields(self) -> list[pa.Field]:
         return [pa.field(self.name, pa.float64() if self.factors else pa.int64())]
 
-    def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
-        return self._sum(group, groups, self.term(variable))
+    def of_rows(self, rows: GroupedRows, earlier: Columns) -> Columns:
+        return {self.name: rows.total(self.factors)}
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
-        return self._sum(group, groups, parts[self.name])
-
-    def _sum(self, group: Array, groups: int, values: Array | None) -> Columns:
-        return {self.name: np.bincount(group, values, groups).astype(float if self.factors else np.int64, copy=False)}
+        total = np.bincount(group, parts[self.name], groups)
+        return {self.name: total.astype(float if self.factors else np.int64, copy=False)}
 
     def sql_of_rows(self) -> dict[str, str]:
         return {self.name: f"{f'sum({self.sql_term})' if self.factors else 'count(1)'} {self.rows.sql_filter}"}
@@ -98,8 +92,8 @@ class Extreme:
     def fields(self) -> list[pa.Field]:
         return [pa.field(self.name, pa.float64())]
 
-    def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
-        return self.merge(group, groups, {self.name: variable(self.variable)}, earlier)
+    def of_rows(self, rows: GroupedRows, earlier: Columns) -> Columns:
+        return self.merge(rows.group, rows.groups, {self.name: rows.variable(self.variable)}, earlier)
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
         extreme = np.full(groups, self.empty)
@@ -145,9 +139,16 @@ class MeansAndScatter:
         means, scatters = ([columns[name] for name in names] for names in (self._means, self._scatters.values()))
         return CoMoments.of_columns(self.variables, columns[self.total.name], means, scatters)
 
-    def of_rows(self, group: Array, groups: int, variable: Callable[[str], Array], earlier: Columns) -> Columns:
-        weight = self.total.term(variable)
-        return self._named(*pool(group, earlier[self.total.name], weight, list(map(variable, self.variables))))
+    def of_rows(self, rows: GroupedRows, earlier: Columns) -> Columns:
+        """The formula of `pool`, for rows."""
+        total, factors, names = earlier[self.total.name], self.total.factors, self.variables
+        anchors = [rows.centered(name)[0] for name in names]
+        drifts = [ratio(rows.sum(factors, rows.centered(name)[1]), total) for name in names]
+        scatters = []
+        for i, j in pairs(len(names)):
+            scatter = rows.sum(factors, rows.offset_product(names[i], names[j])) - total * drifts[i] * drifts[j]
+            scatters.append(np.maximum(scatter, 0) if i == j else scatter)
+        return self._named([anchor + drift for anchor, drift in zip(anchors, drifts, strict=True)], scatters)
 
     def merge(self, group: Array, groups: int, parts: Columns, earlier: Columns) -> Columns:
         means, scatters, total = [parts[name] for name in self._means], self._scatters, self.total.name
