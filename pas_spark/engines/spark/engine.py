@@ -13,7 +13,7 @@ from pas_spark.base.errors import Corrections, PasError
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import Record, RowsRead, ShapesScored, TaskReport
 from pas_spark.engines.pass_checks import check_shapes, model_digest
-from pas_spark.engines.reducer import Partial, from_table, reduce_rows
+from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows
 from pas_spark.engines.row_scores import ScoreRequest, with_predictions
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import scored
@@ -27,6 +27,7 @@ from pas_spark.outputs.writing import write_frame
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.tables.batches import first_rows
 from pas_spark.tables.file_source import FileSource
+from pas_spark.tables.formats.parquet import ParquetLayout
 from pas_spark.tables.frames import FrameSource, collect_frame, from_spark, quoted
 from pas_spark.tables.inputs import AnySource, FetchedSource, open_source, through_spark
 from pas_spark.tables.session import task_slots
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _TRIAL_ROWS = 32
+_FEW_TASKS, _DRIVER_NUMBERS = 4, 64_000_000
 
 
 class SparkEngine:
@@ -84,9 +86,14 @@ class SparkEngine:
         else:
             columns = JointColumns(tuple(scan.key_schema for scan in scans), layout.schema)
             partials = joint_pass(self.session(), scans, reduce_rows, columns, self._partitions)
-            entries = aggregate.merge_partials(partials, columns.names(), layout, slots)
-            table = collected(entries, columns.names(len(row_spec.keys)), len(columns.forms))
+            if on_driver := _driver_can_merge(scans, self._partitions or slots, most_problems):
+                with running(self.session()):
+                    table = collect_frame(partials)
+            else:
+                entries = aggregate.merge_partials(partials, columns.names(), layout, slots)
+                table = collected(entries, columns.names(len(row_spec.keys)), len(columns.forms))
             results = [from_table(own, layout) for own in columns.split(_take_report(table, report))]
+            results = [merged([own]) if on_driver and len(own[1]) else own for own in results]
         return [(keys, moments) for keys, moments in results if len(moments)]
 
     def collect(
@@ -128,6 +135,19 @@ class SparkEngine:
         with running(self.session()):
             write_frame(frame, describe, request.destination, request.inputs)
         return request.reopen
+
+
+def _driver_can_merge(scans: Sequence[Scan], tasks: int, most_problems: int) -> bool:
+    """A shuffle is a tenth of a short pass. It is needless if the driver could hold an entry for every row."""
+    rows = 0
+    for scan in scans:
+        if not isinstance(scan.source, FileSource):
+            return False
+        for layout in scan.source.layouts:
+            if not isinstance(layout, ParquetLayout):
+                return False
+            rows += layout.rows
+    return tasks <= _FEW_TASKS and rows <= min(most_problems, _DRIVER_NUMBERS // len(scans[0].layout.schema))
 
 
 def _trial(row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport) -> Iterator[pa.Table]:

@@ -25,6 +25,7 @@ def _open_parquet(file: File) -> pq.ParquetFile:
 class ParquetLayout:
     schema: pa.Schema
     row_groups: int
+    rows: int
 
     @classmethod
     def inspect(cls, file: File) -> ParquetLayout:
@@ -37,7 +38,7 @@ class ParquetLayout:
             field.with_type(pa.timestamp("us", "UTC")) if field.name in instants else field
             for field in parquet.schema_arrow
         ]
-        return cls(pa.schema(fields), parquet.num_row_groups)
+        return cls(pa.schema(fields), parquet.num_row_groups, parquet.metadata.num_rows)
 
     def spans(self, file: File, size: int, split: bool) -> list[range]:
         parts = min(-(-file.size // size), self.row_groups)
