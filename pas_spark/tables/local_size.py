@@ -23,9 +23,9 @@ def local_bytes(path: str, most: int, kind: str | None) -> int:
         folders = os.walk(paths.local_path(chosen.table) or chosen.table)
         return sum(os.lstat(os.path.join(folder, name)).st_size for folder, _, names in folders for name in names)
     size = sum(file.size for file in chosen.files)
-    if size <= most and (kind := kind or detect_format(path, chosen.files)) in ("parquet", "orc"):
-        layouts = inspect_files(path, kind, chosen.files, Reading())
-        if kind == "orc" and any(_has_times(field.type) for layout in layouts for field in layout.schema):
+    if size <= most and (found := kind or detect_format(path, chosen.files)) in ("parquet", "orc"):
+        layouts = inspect_files(path, found, chosen.files, Reading())
+        if found == "orc" and any(_has_times(field.type) for layout in layouts for field in layout.schema):
             raise paths.NeedsSpark("ORC times depend on the zone of the program that wrote them")
     return size
 
