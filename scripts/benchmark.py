@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import designs, harness, models, moments, scaling
+from benchmarks import designs, harness, models, moments, one_machine, scaling
 
 WORKLOADS = {
     "network": models.network,
@@ -21,6 +21,10 @@ WORKLOADS = {
     "scaling": scaling.scaling,
     "design": designs.design,
     "clusters": designs.clusters,
+    "start": one_machine.start,
+    "duckdb": one_machine.duckdb,
+    "csv": one_machine.large_csv,
+    "files": one_machine.many_files,
 }
 
 
@@ -30,12 +34,19 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--data", type=Path, help="a folder that keeps the generated rows between runs")
+    parser.add_argument("--scale", type=float, default=1.0, help="the share of the rows to use, for a quick trial")
+    parser.add_argument("--against", type=Path, help="another checkout, for the workloads csv and files")
     options = parser.parse_args()
+    if not 0 < options.scale <= 1:
+        parser.error("--scale must be above 0, and at most 1")
+    against = options.against and options.against.resolve()
+    if against and not (against / "pas_spark").is_dir():
+        parser.error(f"{against} holds no pas_spark folder")
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"there is no workload {min(unknown)}")
     # Workers import the contenders from here, and use one thread each, as Spark's own do.
     os.environ |= {
-        "PYTHONPATH": str(Path(__file__).resolve().parent),
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).resolve().parents[:2])),
         "PYSPARK_PYTHON": sys.executable,
         "OMP_NUM_THREADS": "1",
     }
@@ -44,7 +55,7 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name in options.workloads or WORKLOADS:
             print(f"\n== {name}", flush=True)
-            WORKLOADS[name](harness.Bench(folder, options.cores, options.rounds))
+            WORKLOADS[name](harness.Bench(folder, options.cores, options.rounds, options.scale, against))
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def design(bench: Bench) -> None:
     seconds = bench.race(contenders, 0.1)
     for route in routes:
         what = f"weighted and stratified over plain, from a {route}"
-        print_ratio(what, seconds[f"design, {route}"], seconds[f"plain, {route}"], "at most 1.5")
+        print_ratio(what, seconds[f"design, {route}"], seconds[f"plain, {route}"])
 
 
 def clusters(bench: Bench) -> None:
@@ -50,4 +50,4 @@ def clusters(bench: Bench) -> None:
             figures = pool.submit(time_and_peaks, bench, path, {"prediction": "f", "cluster": "conversation"}).result()
         print("{:2}M rows {:6.2f} s, driver {:4.0f} MB, worker {:4.0f} MB".format(5 * files, *figures), flush=True)
         peaks.append(figures[1])
-    print_ratio("driver memory at ten times the unlabelled clusters", peaks[1], peaks[0], "at most 1")
+    print_ratio("driver memory at ten times the unlabelled clusters", peaks[1], peaks[0])

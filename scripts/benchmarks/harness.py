@@ -24,6 +24,15 @@ class Bench:
     folder: Path
     cores: int
     rounds: int
+    scale: float = 1.0  # the share of each workload's rows to use
+    against: Path | None = None  # another checkout
+
+    def scaled(self, count: int) -> int:
+        return max(round(count * self.scale), 1)
+
+    def place(self, name: str) -> Path:
+        """Where generated rows are kept. Each scale has its own."""
+        return self.folder / (name if self.scale == 1 else f"{name}_{self.scaled(1_000_000)}ppm")
 
     @property
     def spark(self) -> SparkSession:
@@ -41,11 +50,12 @@ class Bench:
         return SparkSession.builder.master(f"local[{self.cores}]").config(map=options).getOrCreate()
 
     def dataset(self, name: str, files: int, make: Callable[[np.random.Generator], pa.Table]) -> str:
-        path = self.folder / name
+        path = self.place(name)
         if not path.exists():
             (staged := self.folder / f"{name}.partial").mkdir(exist_ok=True)
             for index in range(files):
-                pq.write_table(make(np.random.default_rng(index)), staged / f"{index:03}.parquet")
+                rows = make(np.random.default_rng(index))
+                pq.write_table(rows.slice(0, self.scaled(rows.num_rows)), staged / f"{index:03}.parquet")
             os.rename(staged, path)
         return str(path)
 
@@ -65,11 +75,11 @@ class Bench:
         return {name: np.array(times[1:]) for name, times in seconds.items()}
 
 
-def print_ratio(what: str, top: Any, bottom: Any, target: str) -> None:
+def print_ratio(what: str, top: Any, bottom: Any) -> None:
     """The median of the rounds' own ratios, since the machine's speed drifts."""
     ratios = np.atleast_1d(top / bottom)
     spread = f" ({ratios.min():.2f} to {ratios.max():.2f})" if len(ratios) > 1 else ""
-    print(f"  {what}: {np.median(ratios):.2f}{spread}; target {target}", flush=True)
+    print(f"  {what}: {np.median(ratios):.2f}{spread}", flush=True)
 
 
 def mean_predictions(result: Result) -> Any:

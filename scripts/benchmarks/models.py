@@ -76,11 +76,9 @@ def network(bench: Bench) -> None:
             contenders[f"bare {size}"] = _bare(pool, path, partial(bare.network_file, model, size))
         seconds = bench.race(contenders, 1e-5)
     udf, floor = (_better(seconds, name) for name in ("udf", "bare"))
-    print_ratio("speed-up over predict_batch_udf, from a path", udf, seconds["pas_spark, path"], "at least 3")
-    print_ratio("time over the bare floor", seconds["pas_spark, path"], floor, "at most 1.25")
-    print_ratio(
-        "speed-up over predict_batch_udf, from a DataFrame", udf, seconds["pas_spark, DataFrame"], "at least 1.7"
-    )
+    print_ratio("speed-up over predict_batch_udf, from a path", udf, seconds["pas_spark, path"])
+    print_ratio("time over the bare floor", seconds["pas_spark, path"], floor)
+    print_ratio("speed-up over predict_batch_udf, from a DataFrame", udf, seconds["pas_spark, DataFrame"])
 
 
 def _better(seconds: dict[str, Any], prefix: str) -> Any:
@@ -123,8 +121,8 @@ def text(bench: Bench) -> None:
     with _pool(bench) as pool:
         runtime = _bare(pool, path, partial(bare.onnx_file, folder, str(graph), 256))
         seconds = bench.race({"pas_spark": _ours(path, **options), "ONNX Runtime": runtime, "udf 32": udf}, 1e-5)
-    print_ratio("speed-up over predict_batch_udf", seconds["udf 32"], seconds["pas_spark"], "at least 2")
-    print_ratio("time over ONNX Runtime", seconds["pas_spark"], seconds["ONNX Runtime"], "at most 1.1")
+    print_ratio("speed-up over predict_batch_udf", seconds["udf 32"], seconds["pas_spark"])
+    print_ratio("time over ONNX Runtime", seconds["pas_spark"], seconds["ONNX Runtime"])
 
 
 def tolerance(bench: Bench) -> None:
@@ -149,7 +147,7 @@ def tolerance(bench: Bench) -> None:
     seconds = bench.race({"every row": partial(run, None), "score_tolerance 0.05": partial(run, 0.05)}, None)
     faster, fewer = seconds["every row"] / seconds["score_tolerance 0.05"], scored[None] / scored[0.05]
     print(f"  rows scored: {scored[None]:,} and {scored[0.05]:,}, {fewer:.2f} times fewer")
-    print_ratio("time saved over rows saved, as factors", faster, fewer, "at least 0.7")
+    print_ratio("time saved over rows saved, as factors", faster, fewer)
 
 
 def images(bench: Bench) -> None:
@@ -185,4 +183,4 @@ def images(bench: Bench) -> None:
         rivals = {f"bare {size}": _bare(pool, path, partial(bare.image_file, str(folder), size)) for size in (8, 32)}
         assert bench.spark
         seconds = bench.race({"pas_spark": _ours(path, **options), **rivals}, 1e-4)
-    print_ratio("time over the bare loop", seconds["pas_spark"], _better(seconds, "bare"), "at most 1.15")
+    print_ratio("time over the bare loop", seconds["pas_spark"], _better(seconds, "bare"))

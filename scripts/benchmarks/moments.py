@@ -30,10 +30,7 @@ def column(bench: Bench) -> None:
     seconds = bench.race(contenders, 1e-9)
     for route in ("path", "DataFrame"):
         print_ratio(
-            f"time over the plain average, from a {route}",
-            seconds[f"pas_spark, {route}"],
-            seconds["groupBy().avg()"],
-            "at most 2",
+            f"time over the plain average, from a {route}", seconds[f"pas_spark, {route}"], seconds["groupBy().avg()"]
         )
 
 
@@ -51,6 +48,4 @@ def problems(bench: Bench) -> None:
         "estimating from it": lambda: len(pas_spark.estimate(held.pop())),
     }
     seconds = bench.race(contenders, None)
-    print_ratio(
-        "estimating over collecting", seconds["estimating from it"], seconds["collecting the Summary"], "at most 1"
-    )
+    print_ratio("estimating over collecting", seconds["estimating from it"], seconds["collecting the Summary"])

@@ -16,7 +16,7 @@ from benchmarks import models, moments
 from benchmarks.harness import Bench, print_ratio
 
 
-def _peak_mb(pid: int) -> float:
+def peak_mb(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
 
 
@@ -37,7 +37,7 @@ def time_and_peaks(bench: Bench, path: str, options: dict[str, Any]) -> tuple[fl
     workers = [
         pid for pid in _descendants(os.getpid()) if b"pyspark.daemon" in Path(f"/proc/{pid}/cmdline").read_bytes()
     ]
-    figures = float(np.median(seconds[1:])), _peak_mb(os.getpid()), max(map(_peak_mb, workers))
+    figures = float(np.median(seconds[1:])), peak_mb(os.getpid()), max(map(peak_mb, workers))
     spark.stop()
     return figures
 
@@ -63,6 +63,6 @@ def scaling(bench: Bench) -> None:
             figures.append(pool.submit(time_and_peaks, bench, path, options).result())
         print("{:20} {:6.2f} s, driver {:4.0f} MB, worker {:4.0f} MB".format(name, *figures[-1]), flush=True)
     for what, small, large in zip(("rows, network", "rows, column"), figures[0:4:2], figures[1:4:2], strict=True):
-        for index, (measure, target) in enumerate((("time", "11"), ("driver memory", "1"), ("worker memory", "1"))):
-            print_ratio(f"{measure} at ten times the {what}", large[index], small[index], f"at most {target}")
-    print_ratio("time at ten times the problems, 20 rows in each", figures[5][0], figures[4][0], "at most 12")
+        for index, measure in enumerate(("time", "driver memory", "worker memory")):
+            print_ratio(f"{measure} at ten times the {what}", large[index], small[index])
+    print_ratio("time at ten times the problems, 20 rows in each", figures[5][0], figures[4][0])
