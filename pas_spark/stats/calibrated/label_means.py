@@ -50,25 +50,13 @@ def debiased_sources(sample: Sample, within: Within, prediction_means: Array) ->
     return Sources(value, labeled, noise, own_noise, within.residual.freedom, np.maximum(n, 1), step, correlation)
 
 
-def shrink_label_means(
-    sample: Sample, question: Question, within: Within, sources: Sources, means: Array, others: dict[str, Array]
-) -> LabelMeans:
-    """S_j = offset_j + x_j'b + key effects + u_j + noise, where the offset is what the slope alone expects of μ.
-
-    The columns x are μ, the covariates, a cubic in μ, the predictions' spread, log rows, and the `others`: the means
-    of the single predictions. The prior expects most of b to be 0, so a calibrated model is used as it is.
-    """
-    labeled, slope, strata = sources.observed, within.shared.value, question.strata(len(sample))
-    # Strata may differ by any amount, so each is centred, and scaled by its own residual deviation.
-    middle = group_medians(means, strata, labeled)
-    held = middle + fenced(means - middle, labeled, within.wildness.prediction_span)
-    centre = group_means(held, strata, labeled + 1e-12)
-    unit = np.sqrt(
-        group_medians(within.residual.working, strata, labeled) / np.median(within.residual.working[labeled])
-    )
-    line = standardised((held - centre) / unit, labeled) * (np.ptp(held[labeled]) > 1e-13 * np.abs(held[labeled]).max())
-    curve, cells = held_inside(line, labeled), question.cells
-    columns = {
+def _target_columns(
+    sample: Sample, question: Question, within: Within, line: Array, others: dict[str, Array]
+) -> dict[str, Array]:
+    """x, most important first. `line` is μ, standardised, and `others` are the means of the single predictions."""
+    labeled, cells = sample.labeled_size > 0, question.cells
+    curve = held_inside(line, labeled)
+    return {
         "level": np.ones(len(sample)),
         "prediction": line,
         # Inside a band the predictions hardly vary. How a problem's rows fall among the bands still says much.
@@ -80,12 +68,38 @@ def shrink_label_means(
         "log rows": held_inside(standardised(np.log(sample.labeled_size + sample.whole_size), labeled), labeled),
         **{name: standardised(fenced(column, labeled, 0), labeled) for name, column in others.items()},
     }
-    level = group_medians(sources.value - slope * (held - centre), strata, labeled)
+
+
+def _expected_level(sample: Sample, question: Question, sources: Sources, along_slope: Array, centre: Array) -> Array:
+    """The predictions' own level μ̄, unless the labels show it to be far off."""
+    labeled, strata = sources.observed, question.strata(len(sample))
+    level = group_medians(sources.value - along_slope, strata, labeled)
     reach = constants.FURTHEST_LEVEL * np.sqrt(group_medians(sources.noise, strata, labeled))
     if sample.label_min.min() == sample.label_max.max():
         # With no event yet, the level goes no further than half an event would take it.
         reach = np.full(len(sample), two_valued_span(sample, question.bounds) / 2 / (sample.labeled_size.sum() + 1))
-    offset = np.clip(centre, level - reach, level + reach) + slope * (held - centre)
+    return np.clip(centre, level - reach, level + reach)
+
+
+def shrink_label_means(
+    sample: Sample, question: Question, within: Within, sources: Sources, means: Array, others: dict[str, Array]
+) -> LabelMeans:
+    """S_j = μ̄ + β(μ_j − μ̄) + x_j'b + key effects + u_j + noise
+
+    The prior expects most of b to be 0, so a calibrated model is used as it is.
+    """
+    labeled, slope, strata = sources.observed, within.shared.value, question.strata(len(sample))
+    # Strata may differ by any amount, so each is centred, and scaled by its own residual deviation.
+    middle = group_medians(means, strata, labeled)
+    held = middle + fenced(means - middle, labeled, within.wildness.prediction_span)
+    centre = group_means(held, strata, labeled + 1e-12)
+    unit = np.sqrt(
+        group_medians(within.residual.working, strata, labeled) / np.median(within.residual.working[labeled])
+    )
+    line = standardised((held - centre) / unit, labeled) * (np.ptp(held[labeled]) > 1e-13 * np.abs(held[labeled]).max())
+    along_slope = slope * (held - centre)
+    offset = _expected_level(sample, question, sources, along_slope, centre) + along_slope
+    columns = _target_columns(sample, question, within, line, others)
     terms = key_terms(question.factors, labeled)
     family = replace(
         OWN_GROWING_WITH_NOISE,
