@@ -9,7 +9,7 @@ python=${PYTHON:-python3}
 torch="torch==2.13.0"
 case $profile in
   demo) folder=.venv; packages=("$torch" "pandas<3" -e ".[spark,torch,report]") ;;
-  test) folder=.venv; packages=("$torch" "pandas<3" "pyspark[connect]" -e ".[spark,transformers,report,delta,test,dev]") ;;
+  test) folder=.venv; packages=("$torch" "pandas<3" "pyspark[connect]" -e ".[spark,transformers,report,delta,test,dev,benchmark]") ;;
   # The stack of Databricks 16.4, with the oldest Pillow that is allowed.
   spark35) folder=.venv-spark35; packages=("$torch" "pyspark==3.5.*" "pandas==1.5.*" "pyarrow==15.*" "numpy==1.26.*" "pillow==9.4.*" -e ".[torch,report,test]") ;;
   # A Spark Connect server with real Delta tables and no jars. It refuses newer clients.

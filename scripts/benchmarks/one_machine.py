@@ -25,10 +25,10 @@ _MOMENTS = """
         avg(f) FILTER (y IS NULL), var_pop(f) FILTER (y IS NULL) AS variance
     FROM read_parquet(?) GROUP BY g ORDER BY g
 """
-_SUMMARIZE = (
+_COUNT_LABELS = (
     "import sys, pas_spark;"
-    "summary = pas_spark.summarize(sys.argv[1], by='g', label='y', prediction='f', engine='local');"
-    "print(summary.problems.n_labeled.sum())"
+    "result = pas_spark.estimate(sys.argv[1], by='g', label='y', prediction='f', engine='local', method='ppi');"
+    "print(result.to_pandas().n_labeled.sum())"
 )
 
 
@@ -37,7 +37,10 @@ def _python(checkout: Path, folder: Path, *arguments: str) -> str:
     # A session of an earlier workload leaves nothing that the child could take for spark-submit.
     environment.pop("PYSPARK_GATEWAY_PORT", None)
     command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True).stdout
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"A run of {checkout} failed: {done.stderr}")
+    return done.stdout
 
 
 def start(bench: Bench) -> None:
@@ -81,7 +84,7 @@ def duckdb(bench: Bench) -> None:
 
 def _against_other(bench: Bench, other: Path, path: Path) -> None:
     def labels(checkout: Path) -> int:
-        return int(_python(checkout, bench.folder, "-c", _SUMMARIZE, str(path)))
+        return int(_python(checkout, bench.folder, "-c", _COUNT_LABELS, str(path)))
 
     seconds = bench.race({"this checkout": partial(labels, _CHECKOUT), "the other": partial(labels, other)}, 0.1)
     print_ratio("time over the other checkout", seconds["this checkout"], seconds["the other"])
