@@ -73,6 +73,8 @@ USUAL_OMEGA, OWN_DECAY = 0.1, 0.5
 NOISE_EXPONENTS, NOISE_EXPONENT_CHANCES = np.array([0.0, 0.65, 1.4]), np.array([0.6, 0.2, 0.2])
 # A few extreme labels can put a problem this many standard errors from its target, and no further, in the fit.
 NOISE_REACH = 2.5
+# In a stratified survey, rare events put no cell further than this many standard errors from its stratum.
+RARE_EVENT_REACH = 4.0
 # However alike the errors of problems that share clusters are, this share of each one's noise is its own.
 LEAST_OWN_NOISE = 0.02
 FAR = 5.0  # standard errors at which a problem is named in a warning

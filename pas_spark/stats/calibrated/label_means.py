@@ -101,6 +101,8 @@ def shrink_label_means(
     offset = _expected_level(sample, question, sources, along_slope, centre) + along_slope
     columns = _target_columns(sample, question, within, line, others)
     terms = key_terms(question.factors, labeled)
+    if cells:
+        sources = _allowing_for_rare_events(sources, sources.value - level - slope * (held - centre))
     family = replace(
         OWN_GROWING_WITH_NOISE,
         knee=constants.USUAL_OMEGA * float(np.mean(sample.labeled_size[labeled])),
@@ -126,6 +128,13 @@ def shrink_label_means(
         target=offset + unit * fit.target,
         fit=fit,
     )
+
+
+def _allowing_for_rare_events(sources: Sources, distance: Array) -> Sources:
+    """One event in a stratum that has hardly any lies many deviations out, and would pass for its problem's effect."""
+    enough = np.minimum(sources.tail_noise(distance), (distance / constants.RARE_EVENT_REACH) ** 2)
+    is_rare = sources.observed & (sources.step * distance > constants.RARE_EVENT_REACH * sources.noise)
+    return replace(sources, noise=np.where(is_rare, np.maximum(sources.noise, enough), sources.noise))
 
 
 def unshrunk_label_means(sample: Sample, within: Within, sources: Sources, means: Array) -> LabelMeans:
