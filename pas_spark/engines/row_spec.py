@@ -86,26 +86,3 @@ class RowSpec:
         places |= {name: [kept.index(at) for at in own] for name, own in several.items()}
         columns, types = [self.columns[at] for at in kept], [self.types[at] for at in kept]
         return replace(bare, columns=columns, types=types, features=[], **places)
-
-    def without_model(self) -> RowSpec:
-        """The same reading of keys, labels, prediction columns and row weights. It leaves the rest unread."""
-        single = (self.label, self.id, self.row_weight)
-        kept = sorted({*self.keys, *self.predictions, *(at for at in single if at is not None)})
-        label, id_place, row_weight = (None if at is None else kept.index(at) for at in single)
-        return replace(
-            self,
-            columns=[self.columns[at] for at in kept],
-            types=[self.types[at] for at in kept],
-            keys=[kept.index(at) for at in self.keys],
-            predictions=[kept.index(at) for at in self.predictions],
-            label=label,
-            id=id_place,
-            finds_repeats=False,
-            design=Design(self.design.row_weight, ratings=self.design.ratings),
-            strata=[],
-            row_weight=row_weight,
-            label_probability=None,
-            cluster=None,
-            features=[],
-            model=None,
-        )

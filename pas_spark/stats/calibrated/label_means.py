@@ -70,10 +70,9 @@ def _target_columns(
     }
 
 
-def _expected_level(sample: Sample, question: Question, sources: Sources, along_slope: Array, centre: Array) -> Array:
-    """The predictions' own level μ̄, unless the labels show it to be far off."""
+def _expected_level(sample: Sample, question: Question, sources: Sources, level: Array, centre: Array) -> Array:
+    """The predictions' own level μ̄, unless the labels' `level` is far from it."""
     labeled, strata = sources.observed, question.strata(len(sample))
-    level = group_medians(sources.value - along_slope, strata, labeled)
     reach = constants.FURTHEST_LEVEL * np.sqrt(group_medians(sources.noise, strata, labeled))
     if sample.label_min.min() == sample.label_max.max():
         # With no event yet, the level goes no further than half an event would take it.
@@ -98,11 +97,12 @@ def shrink_label_means(
     )
     line = standardised((held - centre) / unit, labeled) * (np.ptp(held[labeled]) > 1e-13 * np.abs(held[labeled]).max())
     along_slope = slope * (held - centre)
-    offset = _expected_level(sample, question, sources, along_slope, centre) + along_slope
+    level = group_medians(sources.value - along_slope, strata, labeled)
+    offset = _expected_level(sample, question, sources, level, centre) + along_slope
     columns = _target_columns(sample, question, within, line, others)
     terms = key_terms(question.factors, labeled)
-    if cells:
-        sources = _allowing_for_rare_events(sources, sources.value - level - slope * (held - centre))
+    if question.cells:
+        sources = _allowing_for_rare_events(sources, sources.value - level - along_slope)
     family = replace(
         OWN_GROWING_WITH_NOISE,
         knee=constants.USUAL_OMEGA * float(np.mean(sample.labeled_size[labeled])),
