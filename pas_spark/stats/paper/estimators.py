@@ -188,8 +188,10 @@ def _shrunk(
     # A rare event moves the problem's own mean, and also what all the problems show of the targets' bias.
     reach = ratio(1 - b, sample.labeled_size) + b / sample.labeled_size.sum()
     step = reach * label_noise.label_skew(sample, question.bounds, estimate)
-    half_width = np.maximum(half_width, (1 - b) * small_sample)
-    lower, upper = interval(estimate, half_width, question.bounds, step, question.alpha)
+    leaning = interval(estimate, np.maximum(half_width, (1 - b) * small_sample), question.bounds, step, question.alpha)
+    # The targets' bias may point either way, so the lean takes nothing from the robust interval.
+    robust = interval(estimate, half_width, question.bounds)
+    lower, upper = np.minimum(leaning[0], robust[0]), np.maximum(leaning[1], robust[1])
     return Fit(
         estimate,
         np.where(labeled, lower, unshrunk.lower),
