@@ -4,37 +4,31 @@ import difflib
 import importlib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from types import ModuleType
-
-Shapes = tuple[tuple[int, ...], ...]  # of each array feature
 
 _SECRET_NAME = r"[\w.-]{0,40}(?:token|secret|signature|credential|(?:api|access|account)[_.-]?key)\w{0,20}|sig"
 _PASSWORD_NAME = r"password|passwd|pwd|accountkey"
 # The group of each pattern is kept, and the rest of its match is hidden. Hiding too much is the smaller fault.
-_CREDENTIALS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        # user:password@, where the user may hold an @ and the password anything, even a blank
-        r"(\w://)[^\s/:]*:\S*(?=@)",
-        r"(\w://)[^\s/:]*:(?!\d+\b|\s)[^\n@]{1,60}(?=@)",
-        # A token in place of the user. In abfss://container@account that part is no secret.
-        r"(\b(?:https?|s3[an]?|gs|s?ftps?|hf)://)[^\s/]+(?=@)",
-        # Libraries quote a URL without its scheme, and a path that is normalised has lost a slash.
-        r"((?:^|[\s'\"(]|\w:/))[\w.%+-]+:(?!/)[^\s'\"]+(?=@[\w.-]+[:/])",
-        r"(\w://[^\s?]*\?)[^\s'\"]+",
-        rf"([?&;#](?:{_SECRET_NAME})=)[^\s;&'\"]+",
-        rf"((?:{_PASSWORD_NAME})=)[^\s;&'\"]+",
-        r"(\bAuthorization['\"]?: ['\"]?\w+ )[^\s'\"]+",
-    )
-]
+_CREDENTIALS = (
+    # user:password@, where the user may hold an @ and the password anything, even a blank
+    r"(\w://)[^\s/:]*:\S*(?=@)",
+    r"(\w://)[^\s/:]*:(?!\d+\b|\s)[^\n@]{1,60}(?=@)",
+    # A token in place of the user. In abfss://container@account that part is no secret.
+    r"(\b(?:https?|s3[an]?|gs|s?ftps?|hf)://)[^\s/]+(?=@)",
+    # Libraries quote a URL without its scheme, and a path that is normalised has lost a slash.
+    r"((?:^|[\s'\"(]|\w:/))[\w.%+-]+:(?!/)[^\s'\"]+(?=@[\w.-]+[:/])",
+    r"(\w://[^\s?]*\?)[^\s'\"]+",
+    rf"([?&;#](?:{_SECRET_NAME})=)[^\s;&'\"]+",
+    rf"((?:{_PASSWORD_NAME})=)[^\s;&'\"]+",
+    r"(\bAuthorization['\"]?: ['\"]?\w+ )[^\s'\"]+",
+)
 _LONGEST_URL = 4096
 
 
 def redact(text: str) -> str:
     """Hide the parts of any URL or connection string in `text` that can hold a credential."""
     for pattern in _CREDENTIALS:
-        text = pattern.sub(r"\1***", text)
+        text = re.sub(pattern, r"\1***", text, flags=re.IGNORECASE)
     return text
 
 
@@ -81,26 +75,3 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which could not be imported ({first_line(error)}). "
             f"Install the extra pas_spark[{extra}]: in a checkout, pip install '.[{extra}]'."
         ) from error
-
-
-@dataclass(frozen=True)
-class Corrections:
-    """What earlier attempts at a pass have learned. Each default is what a first attempt assumes."""
-
-    workers_cannot_read: bool = False
-    cannot_cut_files: bool = False
-    heads_mislead: bool = False  # about how a text file quotes its values
-    output_count: int | None = None
-    shapes: Shapes | None = None
-
-    def with_news_from(self, other: "Corrections") -> "Corrections":
-        """What was learned first stands, so the attempts always come to an end."""
-        return Corrections(**{name: value or getattr(other, name) for name, value in vars(self).items()})
-
-
-class Replan(Exception):
-    """A task found that an assumption of the pass is false. The pass starts again with the `corrections`."""
-
-    def __init__(self, reason: str, corrections: Corrections) -> None:
-        super().__init__(redact(reason))
-        self.corrections = corrections

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import Shapes, excerpt, redact
+from pas_spark.base.errors import excerpt, redact
+from pas_spark.base.replan import Shapes
 
 
 @dataclass(frozen=True)

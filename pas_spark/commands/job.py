@@ -8,8 +8,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pas_spark.base.errors import Corrections, PasError, Replan, require
+from pas_spark.base.errors import PasError, require
 from pas_spark.base.logs import log
+from pas_spark.base.replan import Corrections, Replan
 from pas_spark.commands.engine_choice import choose_by_size
 from pas_spark.engines.local import LocalEngine
 from pas_spark.engines.protocol import Engine

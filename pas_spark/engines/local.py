@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import Corrections, PasError
+from pas_spark.base.errors import PasError
 from pas_spark.base.logs import Progress, log
+from pas_spark.base.replan import Corrections
 from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
 from pas_spark.engines.items.buckets import open_buckets
 from pas_spark.engines.items.stages import first_stage, second_stage

@@ -9,7 +9,8 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from pas_spark.base.errors import Corrections, PasError, Replan, listed
+from pas_spark.base.errors import PasError, listed
+from pas_spark.base.replan import Corrections, Replan
 from pas_spark.base.task_report import (
     CopiesDiffer,
     DeviceUsed,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
-from pas_spark.base.errors import Corrections
+from pas_spark.base.replan import Corrections
 from pas_spark.base.task_report import TaskReport
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.row_scores import ScoreRequest

@@ -10,7 +10,8 @@ import pyarrow as pa
 import torch
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import Corrections, PasError, Replan, first_line
+from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.replan import Corrections, Replan
 from pas_spark.base.task_report import (
     DeviceUsed,
     ModelLoaded,

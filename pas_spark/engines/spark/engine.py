@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import Corrections, PasError
+from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
+from pas_spark.base.replan import Corrections
 from pas_spark.base.task_report import Record, RowsRead, ShapesScored, TaskReport
 from pas_spark.engines.pass_checks import check_shapes, model_digest
 from pas_spark.engines.reducer import Partial, from_table, merged, reduce_rows

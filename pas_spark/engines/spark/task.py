@@ -14,7 +14,8 @@ from itertools import chain
 
 import pyarrow as pa
 
-from pas_spark.base.errors import Corrections, PasError, Replan
+from pas_spark.base.errors import PasError
+from pas_spark.base.replan import Corrections, Replan
 from pas_spark.base.task_report import (
     TaskReport,
     as_tuples,

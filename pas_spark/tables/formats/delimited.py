@@ -15,7 +15,8 @@ from itertools import islice
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.base.errors import Corrections, PasError, Replan
+from pas_spark.base.errors import PasError
+from pas_spark.base.replan import Corrections, Replan
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding, dialect
 from pas_spark.tables.formats.delimited_rows import ParsedRows, Readings, RowParser, can_be_chosen
