@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import reduce
 from operator import and_, or_
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from pas_spark.base.errors import PasError, first_line, require, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.frames import FrameSource, quoted
 from pas_spark.tables.listing.selection import DeltaRows
+from pas_spark.tables.source import MemorySource
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -52,13 +54,28 @@ def spark_frame(rows: DeltaRows, spark: SparkSession) -> DataFrame:
     return frame.where(_any_of(rows, matches))
 
 
-def arrow_table(rows: DeltaRows) -> pa.Table:
+@contextmanager
+def _reading(rows: DeltaRows) -> Iterator[None]:
+    try:
+        yield
+    except PasError:
+        raise
+    except Exception as error:  # deltalake raises classes of its own, of Arrow's and of Python's
+        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from safe_cause(error)
+
+
+def memory_source(rows: DeltaRows, name: str) -> MemorySource:
     deltalake = require("deltalake", "delta")
 
     def matches(column: str, regex: str) -> Any:
         return pc.match_substring_regex(pc.coalesce(pc.field(column).cast(pa.string()), paths.NULL_PARTITION), regex)
 
-    try:
+    def fetch(column: str) -> pa.ChunkedArray:
+        """The dataset is one version's files in a fixed order, so columns that are read apart line up."""
+        with _reading(rows):
+            return dataset.to_table({column: pc.field(column)}, filter=condition).column(0)
+
+    with _reading(rows):
         table = deltalake.DeltaTable(paths.local_path(rows.table) or rows.table)
         schema, condition = pa.schema(table.schema().to_arrow()), None
         if all(rows.partitions):
@@ -66,15 +83,12 @@ def arrow_table(rows: DeltaRows) -> pa.Table:
             condition = _any_of(rows, matches)
         protocol = table.protocol()
         if protocol.min_reader_version != 2 and set(protocol.reader_features or ()) <= {"timestampNtz"}:
-            return table.to_pyarrow_dataset().to_table(filter=condition)
+            dataset = table.to_pyarrow_dataset()
+            return MemorySource(dataset.schema.empty_table(), name, fetch)
         # Only the query engine knows of renamed columns and deletion vectors.
         whole = pa.table(deltalake.QueryBuilder().register("t", table).execute("SELECT * FROM t").read_all())
         whole = whole.select(schema.names).cast(schema)
-        return whole if condition is None else whole.filter(condition)
-    except PasError:
-        raise
-    except Exception as error:  # deltalake raises classes of its own, of Arrow's and of Python's
-        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from safe_cause(error)
+        return MemorySource(whole if condition is None else whole.filter(condition), name)
 
 
 def _any_of(rows: DeltaRows, matches: Any) -> Any:

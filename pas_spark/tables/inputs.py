@@ -142,4 +142,4 @@ def _open_delta(path: str, rows: DeltaRows, spark: SparkSession | None) -> AnySo
                     "--packages. For a local table, installing pas_spark[delta] is enough."
                 ) from error
             log.info("This Spark has no Delta, so the driver reads %s with deltalake.", path)
-    return MemorySource(delta.arrow_table(rows), path)
+    return delta.memory_source(rows, path)

@@ -81,10 +81,13 @@ def read_all(source: Source, columns: Sequence[str]) -> Batches:
 
 
 class MemorySource:
-    """A pandas DataFrame or an Arrow table. Only the columns in use are converted."""
+    """A pandas DataFrame or an Arrow table. Only the columns in use are converted.
 
-    def __init__(self, data: Any, name: str) -> None:
-        self.name = name
+    With `fetch`, the table gives just the schema, and a column is fetched when it is first used.
+    """
+
+    def __init__(self, data: Any, name: str, fetch: Callable[[str], pa.ChunkedArray] | None = None) -> None:
+        self.name, self._fetch = name, fetch
         if not isinstance(data, pa.Table):
             levels = [level for level in data.index.names if level is not None and level not in data.columns]
             data = data.reset_index(level=levels) if levels else data
@@ -112,7 +115,7 @@ class MemorySource:
             return pa.chunked_array(chunks, plain_type(pa.field(name, path.type)))
         index = self._stored.index(name)
         if isinstance(self._data, pa.Table):
-            column, field = self._data.column(index), self._data.field(index)
+            column, field = self._fetch(name) if self._fetch else self._data.column(index), self._data.field(index)
         else:
             column = pa.table([self._from_pandas(self._data.iloc[:, index], name)], names=[name]).column(0)
             field = pa.field(name, column.type)

@@ -8,6 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from pas_spark import PasError
+from pas_spark.tables.inputs import open_source
+from pas_spark.tables.source import Reading
 from tests.tables.test_which_files import put, total
 
 deltalake = pytest.importorskip("deltalake")
@@ -86,3 +88,15 @@ def test_renamed_columns_and_random_prefixes(tmp_path):
     ]
     put(tmp_path, {f"_delta_log/{0:020}.json": "\n".join(map(json.dumps, actions))})
     assert total(tmp_path, engine="local") == total(tmp_path / "*", engine="local") == 2
+
+
+def test_columns_that_are_read_apart_line_up(tmp_path):
+    for start in range(0, 400, 20):
+        values = [float(row) for row in range(start, start + 20)]
+        rows = pa.table({"g": [int(value) % 7 for value in values], "y": values, "a.b": values, "unused": values})
+        deltalake.write_deltalake(tmp_path / "t", rows, mode="append")
+    source = open_source(tmp_path / "t", Reading(), None)
+    table = source.table(["g", "y", "a.b"]).to_pandas()
+    assert sorted(table.y) == list(range(400))
+    assert (table.y == table["a.b"]).all()
+    assert (table.y % 7 == table.g).all()
