@@ -34,15 +34,14 @@ def reduce_rows(
 ) -> Iterator[pa.Table]:
     held: Partial | None = None
     waiting: list[Rows] = []
-    layout = row_spec.layout
+    layout, waiting_rows = row_spec.layout, 0
     for rows in read_rows(row_spec, batches, resources, report):
         waiting.append(rows.without_batch())
+        waiting_rows += len(rows.label)
         # Each step looks up the held keys again, so it waits for more rows than there are keys.
         problems = held[0].num_rows if held else 0
-        if sum(len(rows.label) for rows in waiting) >= min(
-            max(_ROWS_FOR_EACH_KEY * problems, _FEWEST_ROWS), _MOST_ROWS
-        ):
-            held, waiting = _absorb(layout, held, waiting), []
+        if waiting_rows >= min(max(_ROWS_FOR_EACH_KEY * problems, _FEWEST_ROWS), _MOST_ROWS):
+            held, waiting, waiting_rows = _absorb(layout, held, waiting), [], 0
             if held[0].num_rows * len(layout.schema) > _HELD_NUMBERS:
                 yield as_table(held)
                 held = None
