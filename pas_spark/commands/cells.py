@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -16,8 +14,7 @@ from pas_spark.tables import keys
 
 def for_cells(job: Job, **changes: Any) -> Job:
     """The job without its model, unless the bands are cut from the model's predictions."""
-    settings, lighter = job.settings, copy(job)
-    if settings.prediction or not settings.design.cuts:
+    if job.settings.prediction or not job.settings.design.cuts:
         changes |= {
             "model": None,
             "score_tolerance": None,
@@ -26,8 +23,7 @@ def for_cells(job: Job, **changes: Any) -> Job:
             "classes": [],
             "class_values": [],
         }
-    lighter.settings = replace(settings, **changes)
-    return lighter
+    return job.with_settings(**changes)
 
 
 def cell_keys(summary: Summary, problem: Array, stratum: Array) -> pa.Table:

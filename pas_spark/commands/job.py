@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -47,6 +48,12 @@ class Job:
         self.inputs = tuple(data for data in [*given, settings.model] if is_location(data) or is_frame(data))
         self._corrections = Corrections()
         self.engine = self._choose_engine(given)
+
+    def with_settings(self, **changes: Any) -> Job:
+        """For a further pass over the same inputs, on the same engine."""
+        changed = copy(self)
+        changed.settings = replace(self.settings, **changes)
+        return changed
 
     def _choose_engine(self, given: list[Any]) -> Engine:
         settings, frames = self.settings, [data for data in given if is_frame(data)]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-from copy import copy
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -38,7 +36,7 @@ COLUMNS = ("extra_labels", "n_labeled", "n_unlabeled", "mse_before", "mse_after"
 
 def run(job: Job) -> Plan:
     destination, path = job.destination(Plan.kind), to_label_path(job.settings)
-    sheet = Sheet.checked(_for_draw(job), path) if path else None
+    sheet = Sheet.checked(job, path) if path else None
     outcome = make_plan(job)
     # The sheet goes first: writing the same one again is always allowed, so a crash after it stops no rerun.
     if sheet and outcome.rows is not None:
@@ -49,27 +47,18 @@ def run(job: Job) -> Plan:
 
 
 def to_label_path(settings: Settings) -> str | None:
-    if settings.to_label and not _drawn_by(settings):
+    if settings.to_label and not _can_draw(settings):
         raise PasError("to_label needs id: the column that identifies an item.")
-    if (
-        settings.to_label
-        or not _drawn_by(settings)
-        or settings.output in (None, "-")
-        or catalog.is_table(settings.output)
-    ):
+    if settings.to_label or not _can_draw(settings):
         return settings.to_label
+    if settings.output in (None, "-") or catalog.is_table(settings.output):
+        return None
     return f"{os.path.splitext(str(settings.output).rstrip('/'))[0]}_to_label.csv"
 
 
-def _drawn_by(settings: Settings) -> str | None:
+def _can_draw(settings: Settings) -> bool:
     """Whole clusters can be named without naming their items, unless each item's chance must be revised."""
-    return settings.id or (None if settings.label_probability else settings.cluster)
-
-
-def _for_draw(job: Job) -> Job:
-    drawing = copy(job)
-    drawing.settings = replace(job.settings, id=_drawn_by(job.settings))
-    return drawing
+    return bool(settings.id or (settings.cluster and not settings.label_probability))
 
 
 def make_plan(job: Job) -> Plan:
@@ -86,9 +75,9 @@ def make_plan(job: Job) -> Plan:
     filled = np.flatnonzero(summary.problems.n_labeled + summary.problems.n_unlabeled)
     cells, rows = cell_keys(summary, filled[survey.problem], survey.stratum), None
     extra, warnings = _extra_labels(settings, forecast), []
-    if (drawing := _for_draw(job)).settings.id:
+    if _can_draw(settings):
         try:
-            rows, extra = drawing.until_settled(lambda: draw(drawing, cells, forecast, extra))
+            rows, extra = job.until_settled(lambda: draw(job, cells, forecast, extra))
         except PasError as error:
             if settings.id or settings.to_label or isinstance(error, BudgetTooSmall):
                 raise

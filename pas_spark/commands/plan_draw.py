@@ -33,8 +33,8 @@ class BudgetTooSmall(PasError):
 
 
 def sheet_columns(settings: Settings) -> list[str]:
-    """The id, what tells a labeller where the row belongs, what the next estimate needs, and the label."""
-    first = [str(settings.id)]
+    """The id or else the cluster, where the row belongs, what the next estimate needs, and the label."""
+    first = [str(settings.id or settings.cluster)]
     last = [*([settings.label_probability, REVISIONS] if settings.label_probability else []), str(settings.label)]
     context = {folded(name): name for name in (*settings.by, *settings.strata, settings.cluster) if name}
     return [*first, *(name for key, name in context.items() if key not in map(folded, first + last)), *last]
@@ -59,8 +59,8 @@ def draw(job: Job, cells: pa.Table, forecast: Forecast, extra: Array) -> tuple[p
         block, chosen = _draw_clusters(settings, found, forecast, extra, threshold)
     else:
         block, chosen = np.arange(len(room)), _draw_rows(str(settings.id), found, extra)
-    if settings.id != settings.cluster or settings.label_probability:
-        _check_ids(str(settings.id), pa.concat_arrays([keys.as_array(own["id"]) for own in (found, earlier)]))
+    if settings.id:
+        _check_ids(settings.id, pa.concat_arrays([keys.as_array(own["id"]) for own in (found, earlier)]))
     found = found.filter(chosen)
     cell, lot = found["cell"].to_numpy(), found["lot"].to_numpy()
     # Bands stay mixed, so that the order does not show a labeller the prediction.
@@ -73,8 +73,9 @@ def draw(job: Job, cells: pa.Table, forecast: Forecast, extra: Array) -> tuple[p
     columns |= {settings.cluster: found["cluster"]} if settings.cluster else {}
     if settings.label_probability:
         columns[settings.label_probability], columns[REVISIONS] = _chances(earlier, cell, block, forecast)
-    columns |= {str(settings.id): found["id"], str(settings.label): pa.nulls(len(cell), pa.float64())}
-    return pa.table({name: columns[name] for name in sheet_columns(settings)}), extra
+    names = sheet_columns(settings)
+    columns |= {names[0]: found["id"], names[-1]: pa.nulls(len(cell), pa.float64())}
+    return pa.table({name: columns[name] for name in names}), extra
 
 
 def _draw_rows(id_name: str, found: pa.Table, extra: Array) -> Array:
@@ -116,7 +117,7 @@ def _check_ids(id_name: str, ids: pa.Array) -> None:
         repeated = pc.filter(counts.field("values"), np.asarray(counts.field("counts")) > 1)
         raise PasError(
             f"Items share the ids {listed(repeated[:5].to_pylist())}. Make {id_name!r} unique. "
-            "If the rows are copies of one item, pass --ratings mean."
+            "If the rows are copies of one item, pass --ratings mean. To draw whole clusters, no id is needed."
         )
 
 

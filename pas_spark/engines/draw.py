@@ -31,7 +31,11 @@ class Lottery:
 
     @staticmethod
     def schema(row_spec: RowSpec) -> pa.Schema:
-        fields = [("id", key_type(row_spec.types[row_spec.id or 0])), ("cell", pa.int64()), ("lot", pa.float64())]
+        fields = [
+            ("id", key_type(row_spec.types[_naming_column(row_spec)])),
+            ("cell", pa.int64()),
+            ("lot", pa.float64()),
+        ]
         if row_spec.design.cluster:
             fields.append(("cluster", row_spec.cluster_type))
         return pa.schema([*fields, ("label", pa.float64()), ("chance", pa.float64())])
@@ -40,12 +44,12 @@ class Lottery:
         self, row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport
     ) -> Iterator[pa.Table]:
         """The unlabelled rows whose lot is under their cell's threshold, and any labelled rows that have chances."""
-        design = row_spec.design
+        design, naming = row_spec.design, _naming_column(row_spec)
         for rows in read_rows(row_spec, batches, resources, report):
-            ids, is_open = as_key(rows.batch.column(row_spec.id)), np.isnan(rows.label)
+            ids, is_open = as_key(rows.batch.column(naming)), np.isnan(rows.label)
             wanted = rows.counted & (is_open | bool(design.label_probability))
             if design.label_probability or design.cluster:
-                _require(ids, wanted, row_spec, row_spec.columns[row_spec.id or 0])
+                _require(ids, wanted, row_spec, row_spec.columns[naming])
             used = np.flatnonzero(wanted & ids.is_valid().to_numpy(zero_copy_only=False))
             columns = {"id": ids.take(used), "cell": self._cells_of(row_spec, rows, used)}
             drawn_by = columns["id"]
@@ -76,6 +80,13 @@ class Lottery:
         secret = hashlib.sha256(str(self.seed).encode()).hexdigest()[:16]
         texts = as_text(values).fill_null("").to_numpy(zero_copy_only=False)
         return np.asarray((hash_array(texts, hash_key=secret, categorize=False) >> np.uint64(11)) / 2.0**53)
+
+
+def _naming_column(row_spec: RowSpec) -> int:
+    """With no id, a drawn row is known by its cluster."""
+    place = row_spec.cluster if row_spec.id is None else row_spec.id
+    assert place is not None
+    return place
 
 
 def _require(column: pa.Array, rows: Array, row_spec: RowSpec, name: str) -> None:
