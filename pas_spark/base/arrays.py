@@ -38,3 +38,8 @@ def one_member_each(group: Array, groups: int) -> Array:
         late = np.flatnonzero(unseen.take(group, mode="clip"))
         member[group[late]] = late
     return member
+
+
+def highest_first(values: Array) -> Array:
+    """The places of the values that are not NaN. Equal ones keep their order."""
+    return np.argsort(-values, kind="stable")[: np.count_nonzero(~np.isnan(values))]

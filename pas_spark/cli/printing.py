@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pas_spark.base.arrays import highest_first
 from pas_spark.outputs.destination import STDOUT
 from pas_spark.reporting import sentences, trust
 from pas_spark.reporting.cells import text_rows
@@ -62,8 +63,7 @@ def _show_result(result: Result, terminal: _Terminal) -> None:
             left + 1,
         )
     elif table.num_rows > _MOST_ROWS:
-        estimate = listing.column("estimate")
-        order, half = np.argsort(-estimate, kind="stable")[: np.isfinite(estimate).sum() or None], _SAMPLE_ROWS // 2
+        order, half = highest_first(listing.column("estimate")), _SAMPLE_ROWS // 2
         table = table.take(np.r_[order[:half], order[half:][-half:]])
         shown = f"the highest and the lowest of {listing.table.num_rows:,} groups"
     if methods > 1 and left == listing.keys:
@@ -85,7 +85,7 @@ def _show_answer(answer: Answer, terminal: _Terminal) -> None:
     shown = f"the first {_MOST_ROWS} of {len(answer):,} rows" if len(answer) > _MOST_ROWS else ""
     rows = text_rows(table, answer.key_columns, answer.resolutions, TERMINAL_LENGTH)
     terminal.table(table.column_names, rows, answer.key_columns, shown)
-    terminal.say(*answer.description)
+    terminal.say(*answer.describe_run())
 
 
 def _show_plan(plan: Plan, settings: Settings, terminal: _Terminal) -> None:

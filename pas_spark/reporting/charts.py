@@ -11,7 +11,7 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, highest_first
 from pas_spark.reporting.figure_names import figure_names
 from pas_spark.reporting.listing import Listing
 from pas_spark.reporting.sentences import level_text, subject
@@ -72,7 +72,7 @@ def method_figures(result: EstimatesView, listing: Listing) -> dict[str, Figure]
 
 def _ranked(result: EstimatesView, listing: Listing) -> Figure:
     estimate = listing.column("estimate")
-    order = np.argsort(-estimate, kind="stable")[: np.isfinite(estimate).sum()]
+    order = highest_first(estimate)
     places = _spread(np.arange(len(order)), MOST_INTERVALS)
     rows, is_named = order[places], 0 < len(order) <= _MOST_NAMED
     keys = listing.table.select(range(listing.keys)).take(rows[: _MOST_NAMED * is_named])

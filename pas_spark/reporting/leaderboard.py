@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, highest_first
 from pas_spark.reporting.cells import number_text, resolution_of
 from pas_spark.reporting.names import group_names, visible
 from pas_spark.reporting.view import Levels, Standing
@@ -72,8 +72,8 @@ class Leaderboard:
 
 def leaderboard(standing: Standing, overall: Levels | None, most: int) -> Leaderboard:
     """Of more than `most` levels, the highest and the lowest are shown."""
-    levels, known = standing.levels, int(np.isfinite(standing.levels.estimate).sum())
-    order = np.argsort(-levels.estimate, kind="stable")[:known]
+    levels = standing.levels
+    known = len(order := highest_first(levels.estimate))
     places = np.arange(known) if known <= most else np.r_[:_EACH_END, known - _EACH_END : known]
     shown, rank = order[places], ranks(levels.estimate, np.zeros(len(levels.estimate), dtype=np.intp))
     named = order if standing.versus_each is not None else shown

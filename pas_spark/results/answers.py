@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from pas_spark.results.result_table import ResultTable
 @dataclass(frozen=True, repr=False, eq=False)
 class Answer(ResultTable):
     key_columns: int  # how many of the first columns are keys
-    description: list[str]  # of the run that it was read from
+    describe_run: Callable[[], list[str]]  # the one that it was read from
 
     def _repr_html_(self) -> str:
         return str(self.to_pandas().to_html(index=False, max_rows=60, formatters=self._formatters()))

@@ -22,7 +22,6 @@ _MOST_DRAWN = 200_000  # problems. Ranges of ranks take hundreds of draws of the
 @dataclass(frozen=True)
 class Finder:
     questions: Questions
-    alpha: float
     has_posterior: bool  # without one, problems cannot be added up or compared
 
     @cached_property
@@ -71,11 +70,14 @@ class Finder:
         if self.overall is None:
             return standing
         below = decisions.chance_at_most(posterior, self.overall.estimate[0])
-        clear = decisions.discoveries(2 * np.minimum(below, 1 - below), self.alpha)
+        clear = decisions.discoveries(2 * np.minimum(below, 1 - below), self.questions.alpha)
         return replace(standing, versus_overall=np.where(clear, np.sign(0.5 - below), 0))
 
     def _versus_each(self, posterior: Posterior) -> Array:
         first, second = np.triu_indices(len(posterior), 1)
-        found, signs = decisions.differences(posterior, first, second, self.alpha), np.zeros((len(posterior),) * 2)
+        found, signs = (
+            decisions.differences(posterior, first, second, self.questions.alpha),
+            np.zeros((len(posterior),) * 2),
+        )
         signs[first, second] = np.where(found.different, np.sign(found.estimate), 0)
         return signs - signs.T

@@ -73,7 +73,7 @@ class Questions:
         return np.asarray(self.summary.problems.n_labeled + self.summary.problems.n_unlabeled > 0)
 
     @property
-    def _alpha(self) -> float:
+    def alpha(self) -> float:
         return self.reading.question.alpha
 
     @property
@@ -99,7 +99,7 @@ class Questions:
             order = np.argsort(groups.of_problem)
             figures = self.lead.estimate[order], self.lead.lower[order], self.lead.upper[order]
         else:
-            figures = groups.posterior.mean, *groups.posterior.interval(self._alpha)
+            figures = groups.posterior.mean, *groups.posterior.interval(self.alpha)
         return dict(zip(("estimate", "ci_lower", "ci_upper"), figures, strict=True))
 
     def compare(self, key: Names, baseline: Any, within: Names) -> pa.Table:
@@ -114,7 +114,7 @@ class Questions:
             first, second = _against(_is_baseline(values, baseline, inner[0]), block)
         if not len(first):
             raise PasError(f"Key {inner[0]!r} has no two values to compare{f' within {listed(outer)}' * bool(outer)}.")
-        found = decisions.differences(self.reading.of_groups(problem_group), first, second, self._alpha)
+        found = decisions.differences(self.reading.of_groups(problem_group), first, second, self.alpha)
         columns = {"level": values.take(first), "versus": values.take(second), "difference": found.estimate}
         columns |= {"ci_lower": found.lower, "ci_upper": found.upper, "different": found.different}
         return _table(levels.select(outer).take(first), columns)
@@ -131,7 +131,7 @@ class Questions:
     def ranks(self, posterior: Posterior, block: Array) -> tuple[Array, Array, Array]:
         """Each entry's rank in its block, and the two ends of that rank's interval."""
         intervals = decisions.rank_intervals_by_draws if self._is_shrunk else decisions.rank_intervals_by_overlap
-        rank, (lower, upper) = decisions.ranks(posterior.mean, block), intervals(posterior, block, self._alpha)
+        rank, (lower, upper) = decisions.ranks(posterior.mean, block), intervals(posterior, block, self.alpha)
         return rank, np.minimum(lower, rank), np.maximum(upper, rank)
 
     def above(self, value: float) -> pa.Table:
@@ -140,7 +140,7 @@ class Questions:
         if posterior.bounds and not posterior.bounds[0] <= value < posterior.bounds[1]:
             not_above = np.where(np.isnan(not_above), np.nan, value >= posterior.bounds[1])
         # Under a fitted prior this is each flag's own chance of being wrong, which bounds the false discovery rate.
-        flagged = not_above <= self._alpha if self._is_shrunk else decisions.discoveries(not_above, self._alpha)
+        flagged = not_above <= self.alpha if self._is_shrunk else decisions.discoveries(not_above, self.alpha)
         columns = {"estimate": posterior.mean, "probability": 1 - not_above, "flagged": flagged}
         return _table(self.summary.keys.filter(self._filled), columns)
 

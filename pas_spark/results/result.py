@@ -90,13 +90,13 @@ class Result(ResultTable):
         )
         diagnostics = {name: self.diagnostics[name] for name in shared} | details
         return kind(
-            table, diagnostics, self.inputs, self.session, table.column_names.index(first_number), self.describe()
+            table, diagnostics, self.inputs, self.session, table.column_names.index(first_number), self.describe
         )
 
     @cached_property
     def finder(self) -> Finder:
         has_posterior = methods.METHODS[self.diagnostics["method"]].has_posterior
-        return Finder(Questions(self.summary, self.reading, self.lead), self.diagnostics["alpha"], has_posterior)
+        return Finder(Questions(self.summary, self.reading, self.lead), has_posterior)
 
     def describe(self) -> list[str]:
         """The overall figure, and what the model saved, as sentences."""
