@@ -54,5 +54,5 @@ def too_many_entries(most_problems: int) -> PasError:
 def too_many_problems(limit: int) -> PasError:
     return PasError(
         f"There are more than {limit:,} groups. Is a key really a row id, or does a covariate vary from row to row? "
-        "If not, raise --max-problems and give the driver about 1 GB for each million."
+        "If not, raise --max-problems and give the driver about 2 GB for each million."
     )
