@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.spark)
+        if item.get_closest_marker("spark"):
+            item.add_marker(pytest.mark.xdist_group("spark"))  # so that only one process starts a JVM
         if item.get_closest_marker("classic") and KIND != "classic":
             item.add_marker(pytest.mark.skip(reason="needs a JVM session"))
 
