@@ -23,7 +23,7 @@ from pas_spark.stats.calibrated import constants
 from pas_spark.stats.calibrated.terms import KeyTerm
 
 _TOLERANCE, _MOST_STEPS = 1e-6, 300
-_LEAST_SHARE = 1e-10
+_LEAST_SHARE, _LEAST_EXPLAINED = 1e-10, 1e-9
 _BLOCK_CELLS = 1 << 22
 
 
@@ -135,8 +135,22 @@ class LinearSystem:
             )
             score = score[:size] - cross.T @ outer
         coefficients = np.concatenate([core @ score, outer])
-        fitted = self.dense @ coefficients[:width] + (self._keys @ coefficients[width:] if self.terms else 0)
-        return Solution(coefficients, CoefficientCovariance(core, outer_variance, cross), fitted, held_out, prior)
+        covariance = CoefficientCovariance(core, outer_variance, cross)
+        return Solution(coefficients, covariance, self.times(coefficients), held_out, prior)
+
+    def freeing_the_level(self, solution: Solution) -> tuple[Array, float]:
+        """u and z. With a flat prior on the first coefficient, they all would move by z·u, and their covariance
+        would grow by u·u'.
+        """
+        core, prior = solution.covariance.core, solution.prior[0]
+        explained = np.sqrt(max(prior - core[0, 0], _LEAST_EXPLAINED * prior))
+        u = np.r_[core[0] / explained, np.zeros(len(solution.prior) - len(core))]
+        return u, float(solution.coefficients[0] / explained)
+
+    def times(self, coefficients: Array) -> Array:
+        """X·c"""
+        width = self.ends[0]
+        return np.asarray(self.dense @ coefficients[:width] + (self._keys @ coefficients[width:] if self.terms else 0))
 
     def allowing_for_wider_terms(self, solution: Solution, share: Array) -> tuple[CoefficientCovariance, Array]:
         """The errors' covariance if each key term's coefficient varies by its share more than its prior says, and what

@@ -91,12 +91,28 @@ class MixedFit:
 
     @cached_property
     def variance(self) -> Array:
+        variance = self._variance_with_own_noise + self._level_doubt**2
         if not self.system.terms:
-            return self._variance_with_own_noise
+            return variance
         covariance, added = self._with_allowances
         if self.system.is_noise.any():
-            return self._variance_with_own_noise + self._beyond_target_variance(covariance)
-        return np.asarray(self._variance_with_own_noise + self.share**2 * added)
+            return variance + self._beyond_target_variance(covariance)
+        return np.asarray(variance + self.share**2 * added)
+
+    @cached_property
+    def _freed_level(self) -> tuple[Array, float]:
+        """What a flat prior on the level would add to each estimate's error, and by how many of those it would move."""
+        freed, moved = self.system.freeing_the_level(self.solution)
+        return self.share * self.system.times(freed) - self.system.noise_part(freed), moved
+
+    @property
+    def _level_doubt(self) -> Array:
+        """The level leans to where it was expected, but the intervals allow for that being wrong.
+
+        Such an error is common to all the problems, so it would be most of a roll-up's.
+        """
+        added, moved = self._freed_level
+        return np.asarray(added * np.hypot(1, moved))
 
     @cached_property
     def _with_allowances(self) -> tuple[CoefficientCovariance, Array]:
@@ -138,9 +154,8 @@ class MixedFit:
         """(1 − B)²v + B²(the target's variance + ω). This ω is unbiased, where the prior keeps the other off zero."""
         scale = 1 + self._excess_over_omega(self.distance, self.prior_variance)[0]
         bias = self.solution.held_out_variance + np.maximum(scale * self.prior_variance, self._hidden_omega)
-        return np.asarray(
-            (1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias + self._from_shared_noise
-        )
+        shared = self._from_shared_noise + self._freed_level[0] ** 2
+        return np.asarray((1 - self.share) ** 2 * self.sources.own_noise + self.share**2 * bias + shared)
 
     def _excess_over_omega(self, distance: Array, shape: Array) -> tuple[float, float]:
         """The c for which ω + c·shape gives the ordinary problems' d² their mean, and its standard error."""
@@ -188,4 +203,5 @@ class MixedFit:
         own = np.maximum(self._variance_with_own_noise - self.share**2 * self.target_variance, 0)
         covariance, _ = self._with_allowances
         shared = ErrorSource(sparse.diags(scale) @ self._shared_loading(), covariance)
-        return shared, ErrorSource.independent(scale**2 * own)
+        level = ErrorSource.by_group(scale * self._level_doubt, np.zeros(len(own), dtype=np.intp))
+        return shared, level, ErrorSource.independent(scale**2 * own)
