@@ -15,6 +15,7 @@ _ODDITIES = {
     Oddity.WILD_LABEL: "has a label far outside the usual span. It counts for little in what the groups share",
     Oddity.WILD_PREDICTION: "has a prediction far outside the usual span, so its predictions were set aside",
     Oddity.FAR_FROM_TARGET: "has labels that contradict what the other groups predict, so it keeps its own value",
+    Oddity.FAR_PREDICTION: "has no label, and predictions far from the others', which widens every figure it is in",
 }
 _MOST_NAMED = 5
 

@@ -71,6 +71,7 @@ class Oddity(Enum):
     WILD_LABEL = auto()
     WILD_PREDICTION = auto()
     FAR_FROM_TARGET = auto()
+    FAR_PREDICTION = auto()
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def read_estimand(
     estimate, scale = np.clip(estimate, low, high), np.ones(len(sample))
     skew = label_skew(within.tame, question.bounds, estimate)
     residual = labels.share * within.residual.working + (1 - labels.share) * within.residual.blended
-    third_cumulant = skew * (labels.variance**2 + hidden**2) / residual
+    # No error leans further than a single label's does.
+    third_cumulant = skew * (labels.variance * np.minimum(labels.variance, residual) + hidden**2) / residual
     third_cumulant += skew * from_predictions**2 / (residual + slope**2 * within.prediction.blended)
     beyond_labels = hidden + through_target + from_predictions
     step = ratio(third_cumulant, labels.variance + beyond_labels)

@@ -32,6 +32,7 @@ class LabelMeans:
     error_sources: Callable[[Array], tuple[ErrorSource, ...]]  # of a multiple of each estimate
     target: Array | None = None
     fit: MixedFit | None = None
+    unsupported: Array | bool = False  # it has no label, and its μ is so far out that this is most of its error
 
 
 def debiased_sources(sample: Sample, within: Within, prediction_means: Array) -> Sources:
@@ -124,6 +125,7 @@ def shrink_label_means(
         ),
         target=offset + unit * fit.target,
         fit=fit,
+        unsupported=~labeled & (beyond > unit**2 * fit.variance),
     )
 
 
