@@ -64,10 +64,16 @@ def rank_intervals_by_draws(posterior: Posterior, group: Array, alpha: float) ->
     first_place = np.searchsorted(np.sort(group), np.sort(group))
     places, drawn = np.arange(1, len(group) + 1) - first_place, np.empty((count, len(group)), dtype=np.int32)
     for seed, start in enumerate(range(0, count, _DRAWS_AT_ONCE)):
-        order = np.argsort(np.ascontiguousarray(-posterior.draws(_DRAWS_AT_ONCE, seed).T), axis=1)
+        values = np.ascontiguousarray(-posterior.draws(_DRAWS_AT_ONCE, seed).T)
+        order = np.argsort(values, axis=1)
         if group.any():
             order = np.take_along_axis(order, np.argsort(group[order], axis=1, kind="stable"), axis=1)
-        np.put_along_axis(drawn[start : start + _DRAWS_AT_ONCE], order, places, axis=1)
+        own = places
+        if not posterior.variance.all():
+            # Values that are known exactly can be equal, and then share the better rank.
+            is_new = (np.diff(np.take_along_axis(values, order, axis=1), prepend=np.nan) != 0) | (places == 1)
+            own = places[np.maximum.accumulate(is_new * np.arange(len(group)), axis=1)]
+        np.put_along_axis(drawn[start : start + _DRAWS_AT_ONCE], order, own, axis=1)
     tail = int(count * alpha / 2)
     drawn = np.sort(drawn.T, axis=1)
     return drawn[:, tail], drawn[:, -1 - tail]
