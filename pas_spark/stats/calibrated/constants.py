@@ -38,6 +38,8 @@ ALIKE_ODDS = 3.0
 LEAST_VARIANCE_SHARE = 0.1
 # The same, where only the predicted mean says that a problem's labels should vary less.
 LEAST_EXPECTED_SHARE = 0.4
+# For plans: the least and the most that problems' true variances are taken to scatter, relative and squared.
+VARIANCE_SCATTER = (1e-3, 0.5)
 
 # ---- Across problems
 

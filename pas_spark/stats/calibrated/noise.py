@@ -32,6 +32,7 @@ def fit_row_variance(
     features: Sequence[Array],
     floor: Array | float,
     expected: Array | float = 1.0,
+    skew: Array | float = 0.0,
 ) -> RowVariance:
     """Regress the problems' variances on the `features`, and keep as much of the fit as stands out from noise.
 
@@ -57,8 +58,11 @@ def fit_row_variance(
 
     room = np.maximum(ratio(constants.OWN_EXTREMES * span**2, fitted), constants.OWN_LABELS)
     # Variances with ν degrees of freedom of their own would scatter by 2/ν more than chance makes them.
-    beyond_chance = ratio(weight @ ((ratio(own, fitted, 1.0) - 1) ** 2 - ratio(2.0, freedom)), weight.sum())
-    alike = max(2 / max(float(beyond_chance), 1e-3), constants.OWN_LABELS)
+    # Rare events make chance do more: a Poisson count's kurtosis is 3 + skew²/variance.
+    noisier = 1 + ratio(skew**2, 2 * fitted)
+    excess = (ratio(own, fitted, 1.0) - 1) ** 2 - ratio(2 * noisier, freedom)
+    beyond_chance = ratio(weight / noisier**2 @ excess, weight @ noisier**-2)
+    alike = np.maximum(2 * noisier / np.clip(beyond_chance, *constants.VARIANCE_SCATTER), constants.OWN_LABELS)
     return RowVariance(blend(room), blend(constants.OWN_LABELS), float(freedom @ trust(wildness)), blend(alike))
 
 

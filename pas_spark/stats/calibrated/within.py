@@ -66,7 +66,9 @@ def fit_within(sample: Sample, question: Question, spent: float) -> Within:
     def residual_variance(slope: Array, used: Array) -> RowVariance:
         freedom = (sample.labeled.freedom - used * (2 - used)) * left / max(pooled.freedom, 1.0)
         scatter = residual_scatter(sample, slope[:, None])
-        fit = fit_row_variance(scatter, freedom, wildness.label, wildness.label_span, strata, features, floor, expected)
+        fit = fit_row_variance(
+            scatter, freedom, wildness.label, wildness.label_span, strata, features, floor, expected, skew
+        )
         # Errors in a fitted slope, and in the weights of many predictions, add to each residual.
         cost = (1 + ratio(used, sample.labeled_size)) * (1 + spent / left)
         return RowVariance(fit.working * cost, fit.blended * cost, max(fit.freedom, 1.0), fit.expected * cost)
