@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
+from pas_spark.base.arrays import Array
 from pas_spark.moments.design import Design
+from pas_spark.moments.units import NO_CLUSTER
 from pas_spark.stats.shift import Shift
 from pas_spark.stats.survey import Survey
 from pas_spark.summary import Summary
@@ -15,6 +17,7 @@ _FEWEST_CLUSTERS = 10
 # A few weights dominate if they leave under this share of at least this many rows.
 _LEAST_EFFECTIVE_SHARE, _FEWEST_ROWS = 0.2, 8
 _MOST_EFFECTIVE_ROWS = 30  # with more than this left, the usual intervals hold
+_MOST_UNLIKELY_PICKS = 15  # Σ(1 − π) over a group's rows. Chance would pick them all once in e¹⁵ times
 
 
 def shift_warnings(shift: Shift, key_table: pa.Table, design: Design) -> list[str]:
@@ -42,6 +45,7 @@ def design_warnings(survey: Survey, summary: Summary, key_table: pa.Table) -> li
     warnings: list[str] = []
     if not survey.labeled_rows.any():
         return warnings
+    warnings += _missing_rows_warnings(summary)
     if len(strata := np.unique(survey.stratum[survey.in_unlabeled_stratum])):
         share = survey.mass @ survey.in_unlabeled_stratum / survey.mass.sum()
         warnings.append(
@@ -70,3 +74,28 @@ def design_warnings(survey: Survey, summary: Summary, key_table: pa.Table) -> li
                     "Label the heaviest rows, and give their chances with --label-probability."
                 )
     return warnings
+
+
+def _missing_rows_warnings(summary: Summary) -> list[str]:
+    """Beside groups that have unlabelled rows, one with none is taken to be complete."""
+    units, is_complete = summary.units, summary.problems.n_unlabeled == 0
+    picks = units.cluster != NO_CLUSTER if summary.schema.design.cluster else units.moments.n_labeled
+    unlikely = np.bincount(units.problem, picks, len(summary)) * summary.share_left_out > _MOST_UNLIKELY_PICKS
+    if is_complete.all() or not (lacking := is_complete & unlikely).any():
+        return []
+    return [
+        f"In {lacking.sum():,} groups, such as {keys.describe_key(summary.keys, int(lacking.argmax()))}, every row has "
+        "a label, though the chances say that there are others. Those groups are taken as complete, so they count for "
+        "too little, and their weights are ignored. Give the unlabelled rows of every group, or of none."
+    ]
+
+
+def threshold_warnings(summary: Summary, positive: Array | None) -> list[str]:
+    """`positive` says which strata are at or over the threshold."""
+    if positive is None or positive.min() < positive.max():
+        return []
+    which, cure = ("Every", "Raise") if positive[0] else ("No", "Lower")
+    return [
+        f"{which} row's {summary.schema.predictions[0]!r} reaches the threshold {summary.schema.design.threshold:g}. "
+        f"{cure} it, or check that it is on the prediction's scale."
+    ]

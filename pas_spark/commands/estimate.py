@@ -14,7 +14,7 @@ from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
 from pas_spark.commands.answers import QUESTIONS, answer_destinations
 from pas_spark.commands.delivery import checked_outputs, deliver
-from pas_spark.commands.design_warnings import design_warnings, shift_warnings
+from pas_spark.commands.design_warnings import design_warnings, shift_warnings, threshold_warnings
 from pas_spark.commands.estimate_warnings import (
     oddity_warnings,
     outside_interval_warnings,
@@ -64,9 +64,15 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     sample = summary.sample if filled.all() else summary.sample.take(filled)
     names, left_out = chosen_methods(settings, needs_of(len(summary.schema.predictions), summary.schema.design))
     question, warnings = build_question(summary, job, filled)
+    if question.estimand == "table" and summary.is_sample_alone:
+        question = replace(question, estimand="process")
+        warnings.append(
+            "Every row has a label, but the chances say that the table has others. So these figures are for the "
+            "estimand process. For table, give the other rows too, or leave out label_probability if there are none."
+        )
     key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
     survey = Survey.of(summary.units, chances=summary.schema.design.label_probability is not None)
-    status, shift = status_codes(summary.sample), population_shift(survey.cells).of_problems(survey.problem)
+    status, shift = status_codes(summary.sample), population_shift(survey.unbiased_cells).of_problems(survey.problem)
     warnings = [
         *summary.warnings,
         *warnings,
@@ -74,6 +80,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *keys.lookalike_warnings(summary.keys),
         *shift_warnings(shift, summary.keys.filter(filled), summary.schema.design),
         *design_warnings(survey, summary, summary.keys.filter(filled)),
+        *threshold_warnings(summary, question.positive),
         *label_slips(summary),
         *setting_slips(settings),
         *setting_warnings(summary, settings, names, key_names),

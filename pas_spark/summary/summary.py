@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, ratio
 from pas_spark.base.errors import PasError, redact
 from pas_spark.base.version import __version__
 from pas_spark.moments.layout import UNSCORED
@@ -95,6 +95,11 @@ class Summary(Entries):
         schema = replace(filled[0].schema, sampled=any(summary.schema.sampled for summary in filled))
         moments = [as_sampled(own.units.moments) if schema.sampled else own.units.moments for own in filled]
         warnings = [*(warning for summary in summaries for warning in summary.warnings), *_part_warnings(parts)]
+        if any(own.is_sample_alone for own in filled) and any(own.problems.n_unlabeled.any() for own in filled):
+            warnings.append(
+                "Some of the summaries hold only their labelled rows, and others all their rows, so the first count "
+                "for too little. Summarise them all in one of the two ways."
+            )
         return cls(
             **vars(combine(list(zip(map(cls.descriptors, filled), moments, strict=True)), schema)),
             schema=schema,
@@ -118,6 +123,19 @@ class Summary(Entries):
         if not self.schema.design.cuts:
             return np.zeros(self.strata.num_rows, dtype=np.intp)
         return np.asarray(self.strata.columns[-1].to_numpy(), dtype=np.intp)
+
+    @property
+    def share_left_out(self) -> Array:
+        """For each problem, the share of its rows that the labelled ones' chances say have no label: 1 − Σr/Σw."""
+        columns = self.problems.columns
+        if not self.schema.design.label_probability:
+            return np.zeros(len(self))
+        return np.round(1 - ratio(columns["labeled_rows_weight"], columns["labeled_weight"], 1.0), 9)
+
+    @property
+    def is_sample_alone(self) -> bool:
+        """Whether it holds only labelled rows, whose chances say that there are others."""
+        return bool(not self.problems.n_unlabeled.any() and self.share_left_out.any())
 
     @property
     def meaning(self) -> SummarySchema:
