@@ -411,8 +411,8 @@ COMMAND_GROUPS = {
     "summarize": (*_ROWS, "sampling", "random", "output"),
     "score": ("input", "model", "score", "output"),
     "check-gpu": ("input", "model", "check"),
-    "backtest": (*_ROWS, "estimation", "backtest", "random", "output", "report"),
-    "plan": (*_ROWS, "sampling", "estimation", "summaries", "plan", "random", "output"),
+    "backtest": (*_ROWS, "estimation", "metric", "backtest", "random", "output", "report"),
+    "plan": (*_ROWS, "sampling", "estimation", "metric", "summaries", "plan", "random", "output"),
 }
 
 

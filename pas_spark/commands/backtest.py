@@ -157,6 +157,7 @@ def _backtest(job: Job) -> Backtest:
         "version": __version__,
         "run_id": settings.run_id,
         "estimand": settings.estimand,
+        "metric": settings.metric,
         "alpha": settings.alpha,
         "splits": settings.splits,
         "counts": {"problems": len(summary), "labeled": len(rows.group)},

@@ -71,6 +71,8 @@ def make_plan(job: Job) -> Plan:
         raise PasError("Every new label changes which rows are unlabelled. Plan for the estimand table or process.")
     summary = gather(job)
     result = estimate_summary(summary, job)
+    if np.isnan(result.lead.estimate).all():
+        raise PasError(f"No group has a {settings.metric} yet, so there is none to plan for. Plan for the mean first.")
     forecast, survey = Forecast.of(result.reading), result.reading.survey
     filled = np.flatnonzero(summary.problems.n_labeled + summary.problems.n_unlabeled)
     cells, rows = cell_keys(summary, filled[survey.problem], survey.stratum), None
@@ -87,12 +89,10 @@ def make_plan(job: Job) -> Plan:
 
     later, counts = forecast.given(extra), (extra, survey.labeled_rows.astype(np.int64), forecast.room)
     columns = [np.bincount(survey.problem, count).astype(np.int64) for count in counts]
-    columns += [
-        forecast.error(0 * extra),
-        forecast.error(extra),
-        result.lead.upper - result.lead.lower,
-        later.width(extra),
-    ]
+    widths = result.lead.upper - result.lead.lower, later.width(extra)
+    before = forecast.error(0 * extra)
+    figures = before, np.minimum(forecast.error(extra), before), *widths
+    columns += [np.where(np.isnan(result.lead.estimate), np.nan, figure) for figure in figures]
     warnings += _warnings(settings, summary.schema.design, forecast, columns[0])
     for warning in warnings:
         log.warning("%s", warning)
@@ -100,6 +100,7 @@ def make_plan(job: Job) -> Plan:
         "version": __version__,
         "run_id": settings.run_id,
         "estimand": settings.estimand,
+        "metric": settings.metric,
         "extra_labels": int(extra.sum()),
         "problems_with_extra_labels": int((columns[0] > 0).sum()),
         **{name: float(np.nanmean(column)) for name, column in zip(COLUMNS[3:], columns[3:], strict=True)},
@@ -109,7 +110,8 @@ def make_plan(job: Job) -> Plan:
     }
     design, reserved = summary.schema.design, [*COLUMNS, RUN_ID]
     names = free_names(summary.schema.by, reserved)
-    table = pa.table([*keys.take_rows(summary.keys, filled).columns, *columns], names=[*names, *COLUMNS])
+    arrays = [pa.array(column, from_pandas=True) for column in columns]
+    table = pa.table([*keys.take_rows(summary.keys, filled).columns, *arrays], names=[*names, *COLUMNS])
     by_cell = None
     if design.strata or design.cuts:
         band = ["band"] * bool(design.cuts)
@@ -122,7 +124,8 @@ def _extra_labels(settings: Settings, forecast: Forecast) -> Array:
     if settings.width is not None:
         return for_width(forecast, settings.width)
     if (budget := settings.budget or 0) > (room := forecast.room.sum()):
-        raise PasError(f"The budget is {budget:,} labels, but only {room:,} rows are unlabelled. Lower it.")
+        cure = "Lower it." if room else "Give the rows that could be labelled too."
+        raise PasError(f"The budget is {budget:,} labels, but only {room:,} rows are unlabelled. {cure}")
     return for_budget(forecast, budget)
 
 

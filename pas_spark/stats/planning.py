@@ -56,7 +56,7 @@ def _for_width(forecast: Forecast, width: float) -> Array:
     low, high = np.full(len(forecast.now), -_LOG_RANGE), np.full(len(forecast.now), _LOG_RANGE)
     for _ in range(24):
         middle = (low + high) / 2
-        reached = forecast.width(bought(middle)) <= width
+        reached = ~(forecast.width(bought(middle)) > width)  # an undefined metric has no width, and needs no label
         low, high = np.where(reached, middle, low), np.where(reached, high, middle)
     return bought(low)
 

@@ -99,8 +99,9 @@ def score_methods(
             continue
         fits = [fit_survey(name, survey, asked)[0] for name in names]
         classical = _label_means(survey, asked)
-        # Where the labels alone give no answer, there is nothing to compare with.
-        scored = (np.bincount(survey.problem, survey.labeled_rows) > 0) & np.isfinite(split.truth + classical)
+        # A metric can be 0/0. The methods are compared where all of them, and the labels alone, give an answer.
+        answered = np.isfinite(sum((fit.estimate for fit in fits), split.truth + classical))
+        scored = (np.bincount(survey.problem, survey.labeled_rows) > 0) & answered
         if not scored.any():
             continue
         truth, classical = split.truth[scored], (classical - split.truth)[scored] ** 2

@@ -83,3 +83,12 @@ def test_one_cluster_for_each_problem_is_refused():
 @pytest.mark.parametrize("design", [{}, {"row_weight": "views"}, {"cluster": "doc"}, {"strata": "side"}])
 def test_it_needs_no_keys_and_no_prediction(design):
     assert scores(by=None, prediction=None, method="calibrated_pas", splits=30, **design).coverage > 0.75
+
+
+def test_a_backtest_of_precision_has_the_error_of_sampling_theory():
+    # Half of each problem's 60 rows are predicted positive, and 6 of those are shown.
+    rows = ROWS.assign(y=1.0 * (ROWS.y > ROWS.truth), f=ROWS.side)
+    found, positives = scores(rows, metric="precision", threshold=0.5), rows[rows.side == 1].groupby("g").y
+    assert found.mse == pytest.approx((1 / 6 - 1 / 30) * positives.var().mean(), abs=3 * found.mse_se)
+    every_method = backtest(rows, metric="recall", threshold=0.5, method="all", splits=5, fraction=0.1).to_pandas()
+    assert len(every_method) == 4 and every_method.mse.notna().all()
