@@ -97,10 +97,13 @@ def _labeled_rows(
 def _read_all(sources: Sequence[AnySource], spec: SheetSpec, faults: list[str], warnings: list[str]) -> pa.Table:
     parts, rows = [{"id": pa.array([], pa.string()), "label": pa.array([], pa.float64())}], 0
     for source in sources:
+        before = rows
         for part in _labeled_rows(source, spec, faults, warnings):
             parts.append(part)
             if (rows := rows + len(part["id"])) > MOST_LABELS:
                 raise PasError(f"The sheets have over {MOST_LABELS:,} labels. Join them to the items before the job.")
+        if rows == before:
+            warnings.append(f"{source.name} has no label in {spec.label!r}, so it added nothing. Is it filled in?")
     parts = parts[1:] or parts
     names = {
         "id": spec.id,

@@ -147,3 +147,31 @@ def test_with_no_id_a_plan_names_whole_clusters(engine, tmp_path):
     assert from_summary.rows is None and "names no clusters" in from_summary.diagnostics["warnings"][-1]
     with pytest.raises(PasError, match="has 12 unlabelled rows"):
         pas_spark.plan(rows, **settings, budget=11)
+
+
+def classified(problems, rows_each, labeled):
+    rows = make_rows(problems, labeled, rows_each - labeled)
+    rows = rows.assign(full=1.0 * (rows.full > 3.5), f=rows.f.where(rows.g != "p0000", 0))
+    return rows.assign(y=rows.full.where(rows.y.notna()))
+
+
+@pytest.mark.parametrize("goal", [{"budget": 200}, {"width": 0.2}])
+def test_a_plan_for_precision_labels_only_predicted_positives(goal):
+    rows = classified(8, 400, 30)
+    outcome = plan(rows, metric="precision", threshold=4, **goal)
+    assert outcome.rows.num_rows > 50 and (rows.f[outcome.rows["id"].to_numpy()] >= 4).all()
+    assert outcome.to_pandas().width_after.isna().tolist() == [True] + [False] * 7
+
+
+def test_cells_with_no_rare_event_yet_are_not_starved():
+    """The problems are alike, and only chance gave some of them an event."""
+    group, place = np.indices((6, 3000)).reshape(2, -1)
+    rows = pd.DataFrame({"g": group, "y": np.where(place < 200, 1.0 * (place < group % 3), np.nan)})
+    extra = pas_spark.plan(rows, by="g", label="y", budget=1200).to_pandas().extra_labels
+    assert extra.between(100, 300).all()
+
+
+def test_a_sheet_that_was_not_filled_in_gets_a_warning(tmp_path):
+    plan(budget=10, to_label=tmp_path / "sheet.csv")
+    result = pas_spark.estimate(ROWS, **COLUMNS, id="id", labels=tmp_path / "sheet.csv")
+    assert "sheet.csv has no label in 'y', so it added nothing" in result.diagnostics["warnings"][0]
