@@ -22,7 +22,7 @@ _CREDENTIALS = (
     rf"((?:{_PASSWORD_NAME})=)[^\s;&'\"]+",
     r"(\bAuthorization['\"]?: ['\"]?\w+ )[^\s'\"]+",
 )
-_LONGEST_URL = 4096
+_LONGEST_URL, _LONGEST_ITEM = 4096, 120
 
 
 def redact(text: str) -> str:
@@ -52,7 +52,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
-    values = [excerpt(repr(item), 80) for item in items]
+    values = [excerpt(text := repr(item), _LONGEST_ITEM) + "…" * (len(text) > _LONGEST_ITEM) for item in items]
     return ", ".join(values[:most]) + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 

@@ -62,8 +62,10 @@ def task(arguments: Sequence[str] | None = None) -> None:
             return print("The predictions agree.")
         if command in ("summarize", "score"):
             settings.require("output")
-        if command == "plan" and settings.id and not to_label_path(settings):
-            settings.require("to_label")
+        if command == "plan" and settings.id and not (settings.cluster or to_label_path(settings)):
+            raise PasError(
+                "With id, plan writes a sheet of rows to label. Say where: set to_label, as --to-label next.csv."
+            )
         job = Job(settings, quiet=not verbose, by_size=given.get("direct_read") is None)
         outcome = (
             ask.run(job, command) if command in QUESTIONS else import_module(f"pas_spark.commands.{command}").run(job)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark.base.arrays import highest_first
+from pas_spark.commands.plan import to_label_path
 from pas_spark.outputs.destination import STDOUT
 from pas_spark.reporting import sentences, trust
 from pas_spark.reporting.cells import text_rows
@@ -95,7 +96,7 @@ def _show_plan(plan: Plan, settings: Settings, terminal: _Terminal) -> None:
         names = ", ".join(value_names(clusters[:_MOST_CLUSTERS], TERMINAL_LENGTH))
         more = f" and {len(clusters) - _MOST_CLUSTERS:,} more" if len(clusters) > _MOST_CLUSTERS else ""
         terminal.say(f"Label all the rows whose {visible(settings.cluster)} is one of: {names}{more}.")
-        if not settings.id:
+        if not (settings.id and to_label_path(settings)):
             terminal.say("Put their labels in the input, and estimate again.")
     else:
         table, keys = plan.table, plan.table.column_names.index("extra_labels")

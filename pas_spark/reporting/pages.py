@@ -118,7 +118,7 @@ def _findings(result: EstimatesView, findings: Findings, listing: Listing, most:
         "diagnostics": diagnostics,
         "level": sentences.level_text(diagnostics),
         "overall": findings.overall and sentences.overall_texts(findings.overall),
-        "lines": sentences.describe_result(result),
+        "lines": [*sentences.overall_caveats(result, findings.overall), *sentences.describe_result(result)],
         "boards": [
             leaderboard(standing, findings.overall, _FEW_ENTRIES if place else most)
             for place, standing in enumerate(findings.standings)

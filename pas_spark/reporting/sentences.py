@@ -49,7 +49,18 @@ def describe_overall(result: EstimatesView, overall: Levels | None) -> list[str]
     if overall is None:
         return [f"The table has {level} intervals."] if np.isfinite(result.lead.lower).any() else []
     estimate, lower, upper = overall_texts(overall)
-    return [f"Overall {subject(result)}: {estimate} ({level} interval {lower} to {upper})."]
+    line = f"Overall {subject(result)}: {estimate} ({level} interval {lower} to {upper})."
+    return [line, *overall_caveats(result, overall)]
+
+
+def overall_caveats(result: EstimatesView, overall: Levels | None) -> list[str]:
+    estimates = result.lead.estimate[np.isfinite(result.lead.estimate)]
+    if overall is None or len(estimates) < 2:
+        return []
+    outside = max(estimates.min() - overall.estimate[0], overall.estimate[0] - estimates.max())
+    if outside <= resolution_of(overall.estimate, overall.lower, overall.upper) / 20:
+        return []
+    return ["It lies outside the groups' estimates, because it leans more on the labels than they can."]
 
 
 def describe_result(result: EstimatesView) -> list[str]:
@@ -113,24 +124,25 @@ def describe_method(diagnostics: dict[str, Any]) -> list[str]:
 
 
 def label_advice(diagnostics: dict[str, Any]) -> str:
-    draw = "With --id, it also picks the rows."
+    draw = "With --id and --to-label, it also picks the rows, and writes them as a sheet."
     if cluster := diagnostics["design"].get("cluster"):
         draw = f"It also picks which values of {visible(cluster)} to label whole."
     return (
         "These groups have the widest intervals, and rows left to label. Do not choose rows by hand, as that biases "
-        "the figures. Give pas-spark plan the same input, columns and design, and a --budget of labels: it puts them "
+        "the figures. Give pas-spark plan the same input and settings, and a --budget of labels: it puts them "
         f"where they should help most, which may be elsewhere. {draw}"
     )
 
 
 def describe_backtest(diagnostics: dict[str, Any], records: list[dict[str, Any]]) -> list[str]:
     counts = diagnostics["counts"]
+    metric = f"the {diagnostics['metric']} and " * (diagnostics["metric"] != "mean")
     lines = [
         f"Labels were hidden in {diagnostics['splits']:,} random splits of {counts['labeled']:,} rows in "
-        f"{counted(counts['problems'], 'group')}, for the estimand {diagnostics['estimand']}."
+        f"{counted(counts['problems'], 'group')}, for {metric}the estimand {diagnostics['estimand']}."
     ]
     for fraction in dict.fromkeys(record["fraction"] for record in records):
-        best = min((record for record in records if record["fraction"] == fraction), key=lambda record: record["mse"])
+        best, *others = sorted((one for one in records if one["fraction"] == fraction), key=lambda one: one["mse"])
         share = "" if best["mse_ratio"] is None else f", {best['mse_ratio']:.0%} of that of the labels alone"
         covered = (
             ""
@@ -140,6 +152,8 @@ def describe_backtest(diagnostics: dict[str, Any], records: list[dict[str, Any]]
         lines.append(
             f"With {100 * fraction:g}% labelled, {best['method']} had the least squared error{share}.{covered}"
         )
+        if near := [one["method"] for one in others if one["mse"] <= best["mse"] + best["mse_se"]]:
+            lines.append(f"Within a standard error of it: {', '.join(near)}. More --splits may tell them apart.")
     return lines
 
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
 from pas_spark.outputs.destination import RUN_ID
+from pas_spark.reporting.names import TERMINAL_LENGTH, value_names
 from pas_spark.stats import decisions
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.posterior import Posterior
@@ -176,14 +177,14 @@ def _all_pairs(block: Array, key: str) -> tuple[Array, Array]:
 
 
 def _is_baseline(values: pa.ChunkedArray, baseline: Any, key: str) -> Array:
-    """A flag gives every value as text, so the text is tried too."""
-    texts = as_text(values).to_pylist()
-    for candidates, wanted in ((values.to_pylist(), baseline), (texts, str(baseline))):
+    """A flag gives every value as text, so the text is tried too, and then the name that a table prints."""
+    names, text = value_names(values, TERMINAL_LENGTH), str(baseline)
+    for candidates, wanted in ((values.to_pylist(), baseline), (as_text(values).to_pylist(), text), (names, text)):
         if any(matches := [candidate == wanted for candidate in candidates]):
             return np.array(matches)
-    known = list(dict.fromkeys(text for text in texts if text is not None))
+    known = list(dict.fromkeys(names))
     raise PasError(
-        f"Key {key!r} has no value {baseline!r} to be the baseline.{_near_matches(str(baseline), known)} "
+        f"Key {key!r} has no value {baseline!r} to be the baseline.{_near_matches(text, known)} "
         f"Its values are {listed(known, 10)}."
     )
 

@@ -83,3 +83,18 @@ def test_three_commands_answer_for_summeval(capsys):
     assert "The best prediction is judge_" in printed(capsys, "estimate", *given)
     named = re.search(r"is one of: (.*)\.", printed(capsys, "plan", *given, "--budget", "320"))[1].split(", ")
     assert len(named) == 5 and set(named) <= set(map(str, documents[15:]))
+
+
+def test_a_plan_says_where_its_sheet_should_go_unless_it_can_name_clusters(capsys):
+    make_rows().assign(doc=lambda rows: rows.id % 26).to_csv("rows.csv")
+    given = ["plan", "--input", "rows.csv", *FLAGS, "--id", "id", "--budget", "24"]
+    assert re.search(r"whose doc is one of: \d+, \d+\.\nPut their labels", printed(capsys, *given, "--cluster", "doc"))
+    assert cli.main(given) == 2 and "--to-label next.csv" in capsys.readouterr().err
+
+
+def test_an_overall_figure_outside_the_estimates_is_explained(capsys):
+    # The model says 0, and the labels' mean is 0.1, with a standard error of 0.09.
+    place = np.arange(400) % 100
+    rows = pd.DataFrame({"g": np.arange(400) // 100, "f": 0.01 * (-1) ** (place // 2), "y": 0.1 + (-1.0) ** place})
+    rows.assign(y=rows.y.where(place < 32)).to_csv("rows.csv")
+    assert "It lies outside the groups' estimates" in printed(capsys, "estimate", "--input", "rows.csv", *FLAGS)
