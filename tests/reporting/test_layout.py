@@ -55,6 +55,7 @@ def crossed(first, second, scale=1.0, rows_each=12):
 
 CASES = {
     "3": lambda: (crossed(AWKWARD[:3], ["a"]), "system"),
+    "3, huge": lambda: (crossed(list("abc"), ["a"], scale=1e10), "system"),
     "64 by one key": lambda: (crossed([f"system {n}" for n in range(64)], ["a"], scale=1e7), "system"),
     "8 by 8, long names": lambda: (crossed(AWKWARD, AWKWARD[::-1]), ["system", "task"]),
     "16 by 4": lambda: (
