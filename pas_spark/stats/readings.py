@@ -81,7 +81,9 @@ class Reading:
             question.estimand == "process"
         )
         curvature = gradient @ sparse.diags(share * c) if np.any(c) else None
-        return Linearised(np.where(total > 0, value, np.nan), gradient, mix, curvature)
+        # With no positive label, any positives are the model's guess, and show nothing of what it misses.
+        is_defined = (total > 0) & (question.metric != "recall" or survey.cells.label_max.max() > 0)
+        return Linearised(np.where(is_defined, value, np.nan), gradient, mix, curvature)
 
     def of_groups(self, group: Array) -> Posterior:
         linear = self.linearised(group, self._cells.mean)

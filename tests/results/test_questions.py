@@ -254,3 +254,30 @@ def test_the_interval_of_recall_leans_as_a_ratio_does():
     reach = stats.t.ppf(0.95, 41) * np.sqrt(0.25 / 39)
     found = result.rollup().to_pandas().iloc[0]
     assert [found.ci_lower, found.ci_upper] == pytest.approx([0.5 / (1 + reach), 0.5 / (1 - reach)], abs=0.004)
+
+
+def test_exact_ties_share_their_range_of_ranks():
+    rows = pd.DataFrame({"g": np.repeat(list("abcd"), 2), "y": [0.0, 2, 2, 0, 5, 5, 0, 1]})
+    ranks = pas_spark.estimate(rows, by="g", label="y", estimand="table").rank().to_pandas()
+    assert ranks[["g", "rank_lower", "rank_upper"]].values.tolist() == [
+        ["c", 1, 1],
+        ["a", 2, 2],
+        ["b", 2, 2],
+        ["d", 4, 4],
+    ]
+
+
+def test_a_baseline_can_be_given_as_a_table_prints_it():
+    names = {"p0000": None, "p0001": "x" * 90 + "1" + "y" * 90, "p0002": "x" * 90 + "2" + "y" * 90}
+    result = pas_spark.estimate(make_rows(3).assign(g=lambda own: own.g.map(names)), **COLUMNS)
+    assert result.compare(baseline="(null)").to_pandas().versus.isna().tolist() == [True, True]
+    with pytest.raises(PasError, match=r"values are .*x1y.*x2y"):
+        result.compare(baseline="z")
+
+
+def test_recall_needs_a_positive_label_and_precision_a_predicted_one():
+    rows = make_rows().assign(y=lambda own: 0 * own.y, f=lambda own: own.f / 8)
+    recall = pas_spark.estimate(rows, **COLUMNS, metric="recall", threshold=0.5).to_pandas()
+    assert recall.estimate.isna().all() and set(recall.status) == {"no_positives"}
+    precision = pas_spark.estimate(rows, **COLUMNS, metric="precision", threshold=50)
+    assert "No row's 'f' reaches the threshold 50. Lower it" in precision.diagnostics["warnings"][0]
