@@ -69,7 +69,7 @@ def rank_intervals_by_draws(posterior: Posterior, group: Array, alpha: float) ->
         if group.any():
             order = np.take_along_axis(order, np.argsort(group[order], axis=1, kind="stable"), axis=1)
         own = places
-        if not posterior.variance.all():
+        if len(np.unique(values[0])) < len(group):
             # Values that are known exactly can be equal, and then share the better rank.
             is_new = (np.diff(np.take_along_axis(values, order, axis=1), prepend=np.nan) != 0) | (places == 1)
             own = places[np.maximum.accumulate(is_new * np.arange(len(group)), axis=1)]
