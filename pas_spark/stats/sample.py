@@ -72,10 +72,21 @@ class Sample:
         both[0, 0], both[1, 1:] = 1, weights
         labeled = self.labeled.transform((LABEL, FIRST_PREDICTION), both)
         unlabeled = self.unlabeled.transform((FIRST_PREDICTION,), weights[None])
-        if not len(weights):
-            labeled.mean[:, 1] = unlabeled.mean[:, 0] = self.overall_label_mean
         clusters = self.clusters and self.clusters.transform(both)
-        return replace(self, labeled=labeled, unlabeled=unlabeled, clusters=clusters)
+        one = replace(self, labeled=labeled, unlabeled=unlabeled, clusters=clusters)
+        return one if len(weights) else one.at_the_labels_level()
+
+    def at_the_labels_level(self) -> Sample:
+        """With a constant added to each prediction, so that over all the labelled rows it has the labels' mean."""
+        apart = self.overall_label_mean - self.labeled_predictions.pooled().mean[0]
+        labeled = replace(self.labeled, mean=self.labeled.mean + np.r_[0, apart])
+        return replace(self, labeled=labeled, unlabeled=replace(self.unlabeled, mean=self.unlabeled.mean + apart))
+
+    def with_labeled_means_moved(self, change: Array) -> Sample:
+        """The predictions' means over all rows stay. A mean label may leave the range of its own problem's labels."""
+        others = self.unlabeled.mean - ratio(self.labeled_size, self.unlabeled_size)[:, None] * change[:, 1:]
+        labeled = replace(self.labeled, mean=self.labeled.mean + change)
+        return replace(self, labeled=labeled, unlabeled=replace(self.unlabeled, mean=others), label_change=change[:, 0])
 
     @property
     def most_freedom(self) -> float:

@@ -62,7 +62,7 @@ def unipt(sample: Sample, question: Question) -> Fit:
         weights = combine_predictions(sample).weights
         one = sample.combined(weights)
         (_, cross), (_, spread) = pool_scatter(one, measure_wildness(one)).matrix
-        sample = sample.combined(weights * ratio(cross, spread))
+        sample = sample.combined(weights * ratio(cross, spread)).at_the_labels_level()
     return unbiased_fit(sample, question, _shared_power(sample))
 
 

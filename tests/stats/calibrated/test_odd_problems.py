@@ -78,3 +78,19 @@ def test_a_label_map_implies_bounds():
     rows = pd.DataFrame({"g": "a", "y": ["bad", "good", "good", None], "f": [1.0, 4, 5, 5]})
     result = pas_spark.estimate(rows, **COLUMNS, label_map={"bad": 1, "fair": 3, "good": 5})
     assert result.diagnostics["bounds"] == [1, 5] and result.to_pandas().ci_upper[0] == 5
+
+
+def test_failed_predictions_in_a_problem_with_no_labels_are_named():
+    rows = make_rows(30, 10, 60)
+    rows.loc[rows.g == "p0000", ["y", "f"]] = np.nan, -999
+    result = pas_spark.estimate(rows, **COLUMNS)
+    assert "g='p0000' has no label, and predictions far" in result.diagnostics["warnings"][0]
+    odd = result.to_pandas().iloc[0]
+    assert -3000 < odd.ci_lower < rows.truth[0] < odd.ci_upper < 3000
+
+
+def test_unipt_with_two_predictions_does_not_depend_on_the_origin():
+    rows = make_rows().assign(other=lambda own: own.full + np.sin(own.id), y=lambda own: own.y.mask(own.g == "p0000"))
+    moved = rows.assign(y=rows.y + 50, f=rows.f + 50, other=rows.other + 50)
+    found = [estimates(own, prediction=["f", "other"], method="unipt").estimate for own in (rows, moved)]
+    np.testing.assert_allclose(found[1] - 50, found[0], atol=1e-6)
