@@ -77,6 +77,37 @@ def documents(folder: Path, splits: int) -> pd.DataFrame:
     return sum(runs) / splits
 
 
+def uneven_weights(draws: int) -> pd.DataFrame:
+    """100 made-up problems of 150 rows. About nine rows or clusters in each are labelled. Weights go with labels."""
+    rng, group, found = np.random.default_rng(0), np.repeat(np.arange(100), 150), []
+    for design in ("row_weight", "label_probability", "cluster") * draws:
+        size, luck, weight = rng.normal(size=len(group)), rng.random(len(group)), np.ones(len(group))
+        chance: Array | float = 0.06
+        if design == "row_weight":
+            column = weight = np.exp(0.7 * size)
+        elif design == "label_probability":
+            column = chance = np.where(size > 1, 0.3, 0.015)
+        else:
+            column = np.cumsum((rng.random(len(group)) < 0.3) | (np.diff(group, prepend=-1) > 0)) - 1
+            size, luck, chance = np.log(np.bincount(column))[column], luck[column], 0.2
+        label = size + rng.normal(0, 0.5, 100)[group] + rng.normal(0, 0.5, len(group))
+        columns = {"g": group, "y": np.where(luck < chance, label, np.nan), "f": label + rng.normal(size=len(group))}
+        roles: dict[str, Any] = {"by": "g", "label": "y", "prediction": "f", design: "design"}
+        result = pas_spark.estimate(pd.DataFrame(columns | {"design": column}), **roles, estimand="table")
+        each, whole = np.bincount(group, weight * label) / np.bincount(group, weight), weight @ label / weight.sum()
+        table, overall = result.to_pandas(), result.rollup().to_pandas().iloc[0]
+        found.append(
+            {
+                "design": design,
+                "coverage of groups, %": 100 * np.mean((table.ci_lower <= each) & (each <= table.ci_upper)),
+                "coverage overall, %": 100 * (overall.ci_lower <= whole <= overall.ci_upper),
+                "bias of the weighted label means": np.mean(table.label_mean - each),
+                "bias overall": overall.estimate - whole,
+            }
+        )
+    return pd.DataFrame(found).groupby("design", sort=False).mean().T
+
+
 def against_survey(folder: Path) -> pd.DataFrame:
     found = []
     for file, settings, expected in SURVEY:
@@ -92,6 +123,7 @@ def main() -> None:
     picked = pd.DataFrame({name: picked_rows(options.data, name, options.splits) for name in SETS})
     print_markdown("About 20% labelled; coverage and warnings in %", picked.set_axis(map(": ".join, picked.index)), 2)
     print_markdown("SummEval, 15 whole documents", documents(options.data, 5 * options.splits))
+    print_markdown("Few labels and uneven weights", uneven_weights(10 * options.splits))
     print_markdown("Relative difference from R's survey", against_survey(options.data))
 
 

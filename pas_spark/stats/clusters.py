@@ -10,6 +10,8 @@ from scipy import sparse
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.posterior import ErrorSource, Independent
 
+_UNSHOWN_CORRELATION = 0.5  # 0 would make sums too sure, and 1 would make differences so
+
 
 @dataclass(frozen=True)
 class ClusterTotals:
@@ -17,6 +19,7 @@ class ClusterTotals:
 
     cell: Array
     cluster: Array  # from 0, with no gap
+    weight: Array
     totals: Array  # (entries, the label and the predictions)
 
     @property
@@ -31,18 +34,33 @@ class ClusterTotals:
 
         A cell that shows no variation between clusters has a row of zeros.
         """
-        terms = label * self.totals[:, 0] + slope[self.cell] * self.totals[:, 1]
-        length = np.sqrt(np.bincount(self.cell, terms**2, len(slope)))
-        return sparse.csr_matrix((ratio(terms, length[self.cell]), (self.cell, self.cluster)), (len(slope), self.count))
+        return self._unit_rows(label * self.totals[:, 0] + slope[self.cell] * self.totals[:, 1], len(slope))
+
+    def overlap(self, cells: int) -> sparse.csr_matrix:
+        """The same, if all that varies is common to a cluster's rows."""
+        return self._unit_rows(self.weight, cells)
+
+    def _unit_rows(self, terms: Array, cells: int) -> sparse.csr_matrix:
+        length = np.sqrt(np.bincount(self.cell, terms**2, cells))
+        return sparse.csr_matrix((ratio(terms, length[self.cell]), (self.cell, self.cluster)), (cells, self.count))
 
 
 def noise_sources(
     variance: Array, clusters: ClusterTotals | None, label: float, slope: Array
 ) -> tuple[ErrorSource, ...]:
-    """Errors of this variance, correlated as the means of label·y + slope·f are."""
+    """Errors of this variance, correlated as the means of label·y + slope·f are.
+
+    Cells that show no variation, as before their first rare event, are taken to be as correlated as the others.
+    """
     if clusters is None:
         return (ErrorSource.independent(variance),)
-    factor = clusters.correlation(label, slope)
-    alone = np.asarray(abs(factor).sum(axis=1)).ravel() == 0
-    shared = ErrorSource(sparse.diags(np.sqrt(variance)) @ factor, Independent(clusters.count))
-    return shared, ErrorSource.independent(variance * alone)
+    factor, overlap = clusters.correlation(label, slope), clusters.overlap(len(variance))
+    shown = np.asarray(abs(factor).sum(axis=1)).ravel() > 0
+    # Each is a sum over the pairs of cells. One more pair has the correlation that is assumed when none shows any.
+    seen, most = (np.sum((shown @ own) ** 2) - shown.sum() for own in (factor, overlap))
+    common = np.clip((seen + 2 * _UNSHOWN_CORRELATION) / (most + 2), 0, 1) * (~shown & (overlap.getnnz(axis=1) > 0))
+    return (
+        ErrorSource(sparse.diags(np.sqrt(variance)) @ factor, Independent(clusters.count)),
+        ErrorSource(sparse.diags(np.sqrt(variance * common)) @ overlap, Independent(clusters.count)),
+        ErrorSource.independent(variance * (~shown - common)),
+    )

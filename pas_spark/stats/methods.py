@@ -19,6 +19,7 @@ class Method:
     takes_several: bool = False  # predictions
     takes_designs: bool = False  # its formula holds for the cells of a survey
     has_posterior: bool = False
+    corrects_ratio_bias: bool = False  # the others keep the usual weighted means, and allow for their bias
 
 
 DEFAULT = "calibrated_pas"
@@ -34,7 +35,14 @@ METHODS = {
     "pas": Method(paper.pas),
     "unipt": Method(paper.unipt, takes_several=True, takes_designs=True, has_posterior=True),
     "unipas": Method(paper.unipas),
-    DEFAULT: Method(calibrated_pas, needs_prediction=False, takes_several=True, takes_designs=True, has_posterior=True),
+    DEFAULT: Method(
+        calibrated_pas,
+        needs_prediction=False,
+        takes_several=True,
+        takes_designs=True,
+        has_posterior=True,
+        corrects_ratio_bias=True,
+    ),
 }
 
 

@@ -45,14 +45,17 @@ class Reading:
     survey: Survey
     cell_fit: Fit
     question: Question
+    ratio_bias_left: Array | None = None  # the standard deviation of an error that a stratum's cells share
 
     @cached_property
     def _cells(self) -> Posterior:
         assert self.cell_fit.posterior
-        return self._with_unknown_strata(self.cell_fit.posterior())
+        return self._with_errors_of_strata(self.cell_fit.posterior())
 
-    def _with_unknown_strata(self, posterior: Posterior) -> Posterior:
+    def _with_errors_of_strata(self, posterior: Posterior) -> Posterior:
         survey = self.survey
+        if self.ratio_bias_left is not None:
+            posterior = posterior.with_source(ErrorSource.by_group(self.ratio_bias_left, survey.stratum))
         if (unknown := survey.in_unlabeled_stratum).any():
             # Nothing shows the labels of such a stratum, and its error is the same in every problem.
             span = survey.cells.label_max.max() - survey.cells.label_min.min()
@@ -98,8 +101,11 @@ class Reading:
         everything = np.zeros(self.survey.problems, dtype=np.intp)
         if self.cell_fit.unshrunk is None:
             return self.of_groups(everything)
-        labeled, unshrunk = self.survey.labeled_rows > 0, self._with_unknown_strata(self.cell_fit.unshrunk())
-        linear = self.linearised(everything, np.where(labeled, unshrunk.mean, self._cells.mean))
+        labeled, unshrunk = self.survey.labeled_rows > 0, self._with_errors_of_strata(self.cell_fit.unshrunk())
+        means = np.where(labeled, unshrunk.mean, self._cells.mean)
+        if self.survey.is_sample_alone and self.survey.ratio_bias:
+            means = means + self.survey.ratio_bias.of_means[:, 0]  # what mends each cell would spoil their sum
+        linear = self.linearised(everything, means)
         direct = linear.gradient @ sparse.diags(1.0 * labeled)
         # The targets' variance, and twice their covariance with the labels that they were fitted to.
         whole, part = self._cells.weighted_sums(sparse.vstack([linear.gradient, direct])).variance

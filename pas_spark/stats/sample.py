@@ -39,6 +39,10 @@ class Sample:
     clusters: ClusterTotals | None = None  # if any spans several cells
     known_part: KnownPart | None = None  # with chances, under which the unlabelled rows are no random sample either
     size_if_all_scored: Array | None = None  # where `unlabeled` is of a sample of the unlabelled rows
+    # The sizes above vary with the weights that were drawn, and so with the errors. These two do not.
+    row_count: Array | None = None
+    pick_count: Array | None = None  # of labelled rows or clusters
+    label_change: Array | float = 0.0  # what was added to the mean labels, to take out a bias
 
     @classmethod
     def of(cls, moments: ProblemMoments) -> Sample:
@@ -118,7 +122,8 @@ class Sample:
     @cached_property
     def label_mean(self) -> Array:
         # A sum divided by a count can round to just outside the labels' own range.
-        inside = np.minimum(np.maximum(self.labeled.mean_of(LABEL), self.label_min), self.label_max)
+        low, high = self.label_min + self.label_change, self.label_max + self.label_change
+        inside = np.minimum(np.maximum(self.labeled.mean_of(LABEL), low), high)
         return np.where(self.labeled_size > 0, inside, 0.0)
 
     @cached_property

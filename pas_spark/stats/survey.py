@@ -12,6 +12,7 @@ The size sets only the degrees of freedom and how problems pool their variances.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,10 +24,12 @@ from pas_spark.moments.sampling import added_variance
 from pas_spark.moments.units import NO_CLUSTER, Units
 from pas_spark.moments.variables import LABEL
 from pas_spark.stats.clusters import ClusterTotals
+from pas_spark.stats.ratio_bias import Picks, RatioBias, estimate_ratio_bias
 from pas_spark.stats.sample import KnownPart, Sample
 
-# The usual correction G/(G − 1) is far too small when a few weights dominate. It may fall this far under the exact one.
-_TOLERATED_SHORTFALL = 1.25
+# The usual correction G/(G − 1) is far too small when a few weights dominate. It may fall this far under the exact one,
+# but less with more cells than these few, since a roll-up would have the whole shortfall and no spare freedom.
+_TOLERATED_SHORTFALL, _FEW_CELLS = 0.25, 4
 _LEAST_FREEDOM = 1e-6
 
 
@@ -43,6 +46,8 @@ class Survey:
     unlabeled_rows: Array
     row_worth: Array  # the independent labels that one more label is worth
     cluster_count: int | None = None
+    ratio_bias: RatioBias | None = None
+    is_sample_alone: bool = False  # the masses are the labels' own Σw, so sums over cells have no ratio bias
 
     @classmethod
     def of_sample(cls, sample: Sample) -> Survey:
@@ -69,6 +74,10 @@ class Survey:
         elif moments.layout.weighted:
             survey = _with_design(survey, moments, None, chances)
         return replace(survey, cells=_with_unscored_rows(survey.cells, moments)) if moments.layout.sampled else survey
+
+    @cached_property
+    def unbiased_cells(self) -> Sample:
+        return self.cells.with_labeled_means_moved(-self.ratio_bias.of_means) if self.ratio_bias else self.cells
 
     @property
     def problems(self) -> int:
@@ -104,18 +113,20 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
     )
     squared, cubes = side("labeled_squared", "labeled"), moments.columns.get("labeled_cubed_weight", labeled.weight)
     size, variance = row_size, row_variance = _mean_variance(labeled, squared, moments.n_labeled, cubes)
-    hidden_size, hidden_variance = _mean_variance(
+    hidden_size, hidden_variance = _hidden_mean_variance(
         unlabeled, side("unlabeled_squared", "unlabeled"), moments.n_unlabeled
     )
-    totals = None
+    totals, units = None, moments.n_labeled
     if clusters:
-        size, variance, totals = _by_cluster(labeled, clusters)
+        squared, units, cubes = _clusters_as_rows(clusters, len(size))
+        (size, variance), totals = _mean_variance(labeled, squared, units, cubes), _totals(labeled, clusters, units)
         # Unlabelled rows are not kept by cluster. Their clusters are taken to be like the labelled ones.
         shown = size > 1
         effect = ratio(np.einsum("mii->i", variance[shown])[1:], np.einsum("mii->i", row_variance[shown])[1:], 1.0)
         hidden_variance = hidden_variance * np.sqrt(np.outer(effect, effect))
         hidden_size = hidden_size * ratio(size, row_size, ratio(size.sum(), row_size.sum()))
 
+    rows_in_all = moments.n_labeled + moments.n_unlabeled
     whole_table = bool(unlabeled.weight.any())  # and not just a sample of it with its weights
     mass = known.weight + unlabeled.weight if whole_table else labeled.weight
     # φ = Σw²π / Σw², with π scaled so that Σw is the mass, is the share of the table that the labels pin down.
@@ -138,15 +149,32 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
         None if chances else hidden_size,
         totals,
         KnownPart(known.weight / (known.weight + unlabeled.weight), known.mean_of(LABEL)) if chances else None,
+        row_count=rows_in_all,
+        pick_count=units,
     )
+    load = _load(labeled.weight, units, mass, rows_in_all, chances) * whole_table
+    hidden_share = 1 - pinned if whole_table else np.round(1 - ratio(known.weight, labeled.weight, 1.0), 9)
+    picks = Picks(units, labeled.weight, squared, load, hidden_share, chances)
     return replace(
         survey,
         cells=cells,
+        ratio_bias=estimate_ratio_bias(cells, picks, survey.stratum),
+        is_sample_alone=not whole_table,
         mass=mass,
         unlabeled_mass=unlabeled.weight,
         row_worth=np.where(hidden_size > 0, ratio(hidden_size, moments.n_unlabeled), 1.0),
         cluster_count=len(np.unique(clusters.cluster)) if clusters else None,
     )
+
+
+def _load(weight: Array, units: Array, mass: Array, rows: Array, chances: bool) -> Array:
+    """In proportion to each cell's labelled weight over what that is expected to be, given that it has labels.
+
+    Nothing shows the sizes of the clusters that have no labels, so they are taken to be alike in all the cells.
+    """
+    if chances:
+        return ratio(weight, mass) * -np.expm1(-rows * units.sum() / rows.sum())
+    return ratio(weight * rows, units * mass)
 
 
 def _with_unscored_rows(cells: Sample, moments: ProblemMoments) -> Sample:
@@ -164,18 +192,26 @@ def _with_unscored_rows(cells: Sample, moments: ProblemMoments) -> Sample:
     return replace(cells, unlabeled=replace(unlabeled, weight=size, scatter=scatter), size_if_all_scored=whole)
 
 
-def _mean_variance(
-    plain: CoMoments, squared: CoMoments, count: Array, cubes: Array | None = None
-) -> tuple[Array, Array]:
+def _hidden_mean_variance(plain: CoMoments, squared: CoMoments, count: Array) -> tuple[Array, Array]:
+    """Σw³ is not kept for unlabelled rows. A row that dominates their mean shows no error of its own, so as Σa² nears
+    1, this moves to the variance that rows of equal spread would give: Σa²/(1 − Σa²)·Σa(x − mean)².
+    """
+    second = ratio(squared.weight, plain.weight**2)
+    size, variance = _mean_variance(plain, squared, count, second**2 * plain.weight**3)
+    if_alike = plain.scatter * ratio(second, (1 - second) * plain.weight)[:, None, None]
+    return size, variance + second[:, None, None] * (if_alike - variance)
+
+
+def _mean_variance(plain: CoMoments, squared: CoMoments, count: Array, cubes: Array) -> tuple[Array, Array]:
     """The size, and the covariance of the weighted mean, from the moments under w and w², and Σw³.
 
     With a = w/Σw, the correction that is exact for equal variances is Σa² / (Σa² − 2Σa³ + (Σa²)²).
     """
     second, apart = ratio(squared.weight, plain.weight**2), squared.mean - plain.mean
     scatter = squared.scatter + squared.weight[:, None, None] * apart[:, :, None] * apart[:, None, :]
-    third = second**2 if cubes is None else ratio(cubes, plain.weight**3)
-    exact = ratio(second, second - 2 * third + second**2)
-    correction = np.maximum(ratio(count, count - 1), exact / _TOLERATED_SHORTFALL)
+    exact = ratio(second, second - 2 * ratio(cubes, plain.weight**3) + second**2)
+    shortfall = _TOLERATED_SHORTFALL * min(_FEW_CELLS / len(count), 1)
+    correction = np.maximum(ratio(count, count - 1), exact / (1 + shortfall))
     size = ratio(1.0, second)
     size = np.where((size > 0) & (size < 1 + _LEAST_FREEDOM), 1.0, size)
     # Equal weights give a whole number, but for rounding.
@@ -183,15 +219,19 @@ def _mean_variance(
     return size, scatter * ratio(correction, plain.weight**2)[:, None, None]
 
 
-def _by_cluster(labeled: CoMoments, clusters: _Clusters) -> tuple[Array, Array, ClusterTotals | None]:
-    """Each cluster's rows in a cell count as one row, with their mean and their total weight."""
-    cell, weight, count = clusters.cell, clusters.labeled.weight, len(labeled.weight)
+def _clusters_as_rows(clusters: _Clusters, cells: int) -> tuple[CoMoments, Array, Array]:
+    """The moments under w², the count and Σw³, if a cluster's rows in a cell are one row with their total weight."""
+    cell, weight = clusters.cell, clusters.labeled.weight
     as_rows = replace(clusters.labeled, weight=weight**2, scatter=np.zeros_like(clusters.labeled.scatter))
-    units, cubes = np.bincount(cell, minlength=count), np.bincount(cell, weight**3.0, count)
-    size, variance = _mean_variance(labeled, as_rows.merge(cell, count), units, cubes)
+    return as_rows.merge(cell, cells), np.bincount(cell, minlength=cells), np.bincount(cell, weight**3.0, cells)
+
+
+def _totals(labeled: CoMoments, clusters: _Clusters, units: Array) -> ClusterTotals | None:
+    """None if no cluster spans several cells."""
+    cell, weight = clusters.cell, clusters.labeled.weight
     numbers, cluster = np.unique(clusters.cluster, return_inverse=True)
     totals = weight[:, None] * (clusters.labeled.mean - labeled.mean[cell]) * (units > 1)[cell, None]
-    return size, variance, ClusterTotals(cell, cluster, totals) if len(numbers) < len(cluster) else None
+    return ClusterTotals(cell, cluster, weight, totals) if len(numbers) < len(cluster) else None
 
 
 def _as_simple_sample(variables: tuple[str, ...], size: Array, mean: Array, variance: Array) -> CoMoments:

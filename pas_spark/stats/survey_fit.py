@@ -17,11 +17,24 @@ from pas_spark.stats.survey import Survey
 def fit_survey(name: str, survey: Survey, question: Question) -> tuple[Fit, Reading]:
     """The fit of the problems, and the reading that holds the cells' fit and answers for groups of problems."""
     for_cells = _question_for_cells(survey, question) if survey.is_stratified else question
-    cell_fit = methods.fit(name, survey.cells, for_cells)
-    reading = Reading(survey, cell_fit, question)
+    corrects = methods.METHODS[name].corrects_ratio_bias
+    cell_fit = methods.fit(name, survey.unbiased_cells if corrects else survey.cells, for_cells)
+    reading = Reading(survey, cell_fit, question, _left_of_ratio_bias(survey, cell_fit, corrects))
     if survey.is_stratified or question.metric != "mean":
         return _added_up(reading), reading
     return cell_fit, reading
+
+
+def _left_of_ratio_bias(survey: Survey, fit: Fit, is_corrected: bool) -> Array | None:
+    """Its standard deviation in each cell's estimate, which takes the predictions' bias from the label's."""
+    if (bias := survey.ratio_bias) is None:
+        return None
+    if is_corrected:
+        return bias.doubt
+    if survey.is_sample_alone:
+        return None
+    label, predictions = bias.of_means[:, 0], bias.of_means[:, 1:]
+    return np.hypot(bias.doubt, label - fit.power * predictions.sum(axis=1) / max(predictions.shape[1], 1))
 
 
 def _question_for_cells(survey: Survey, question: Question) -> Question:

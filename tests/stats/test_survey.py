@@ -187,3 +187,31 @@ def test_any_tiny_table_gets_finite_answers_under_any_design(cells, chosen, esti
     found = estimates(rows, prediction=prediction, method=method, estimand=estimand, **design)
     assert np.isfinite(found[["estimate", "ci_lower", "ci_upper"]]).all(axis=None)
     assert (found.ci_lower < found.ci_upper).all() or estimand != "process"
+
+
+def test_a_row_that_dominates_the_unlabelled_ones_widens_its_interval():
+    rows = make_rows(20, 15, 100).assign(w=lambda own: np.where(own.id == 50, 1e4, 1.0))
+    found = estimates(rows, row_weight="w", estimand="table")
+    # Nearly all of the mean is one hidden label, and a label's error around the model has a deviation of 0.55.
+    assert found.ci_upper[0] - found.ci_lower[0] > 2 * 1.645 * 0.5
+
+
+def sampled_day(name, mean):
+    rows = make_rows(1, 100, 900, seed=mean)
+    return rows.assign(g=name, y=rows.y + mean, p=0.1)
+
+
+def test_a_sample_alone_has_no_exact_table_mean():
+    result = pas_spark.estimate(sampled_day("a", 0).dropna(), **COLUMNS, label_probability="p", estimand="table")
+    assert result.diagnostics["estimand"] == "process" and "chances say" in result.diagnostics["warnings"][0]
+    labels, found = sampled_day("a", 0).y.dropna(), result.to_pandas().iloc[0]
+    assert found.ci_upper - found.ci_lower == pytest.approx(2 * 1.66 * stats.sem(labels), rel=0.1)
+
+
+def test_a_sample_alone_is_not_mixed_with_whole_tables_in_silence():
+    whole, sample = sampled_day("a", 0), sampled_day("b", 2).dropna()
+    assert "In 1 groups, such as g='b', every row has" in warnings_of(pd.concat([whole, sample]), label_probability="p")
+    days = [pas_spark.summarize(day.assign(g="a"), **COLUMNS, label_probability="p") for day in (whole, sample)]
+    assert "only their labelled rows" in sum(days).warnings[0]
+    for alike in ([whole, sampled_day("b", 2), sample[:3].assign(g="c")], [whole.dropna(), sample]):
+        assert "chances say" not in warnings_of(pd.concat(alike), label_probability="p")

@@ -49,6 +49,8 @@ FENCE = 4.0
 FURTHEST_LEVEL = 30.0
 # The single predictions join the target, beside their combination, only with this many problems for each.
 PROBLEMS_FOR_EACH_PREDICTION = 20
+# The share of rows that is labelled joins the target where the counts vary this many times as much as by chance.
+UNEVEN_LABELLING = 2.0
 # A target's column is left out if less than this share of it is new. The rest would extrapolate noise.
 LEAST_NEW_SHARE = 0.03
 # The components of a prior: normals with these multiples of its variance, and then a Cauchy.

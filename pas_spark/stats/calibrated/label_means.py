@@ -55,6 +55,7 @@ def _target_columns(sample: Sample, question: Question, line: Array, others: dic
     """x, most important first. `line` is μ, standardised, and `others` are the means of the single predictions."""
     labeled, cells = sample.labeled_size > 0, question.cells
     curve = held_inside(line, labeled)
+    rows = sample.labeled_size + sample.whole_size if sample.row_count is None else sample.row_count
     return {
         "level": np.ones(len(sample)),
         "prediction": line,
@@ -63,9 +64,19 @@ def _target_columns(sample: Sample, question: Question, line: Array, others: dic
         **covariate_columns(question.covariates, labeled),
         "prediction squared": curve**2,
         "prediction cubed": curve**3,
-        "log rows": held_inside(standardised(np.log(sample.labeled_size + sample.whole_size), labeled), labeled),
+        "log rows": held_inside(standardised(np.log(rows), labeled), labeled),
+        **_labelled_share(sample, rows, question.strata(len(sample))),
         **{name: standardised(fenced(column, labeled, 0), labeled) for name, column in others.items()},
     }
+
+
+def _labelled_share(sample: Sample, rows: Array, strata: Array) -> dict[str, Array]:
+    """Teams label more where they expect trouble, and those problems would set the target for all the others."""
+    picks, labeled = sample.labeled_size if sample.pick_count is None else sample.pick_count, sample.labeled_size > 0
+    at_one_rate = rows * ratio(np.bincount(strata, picks), np.bincount(strata, rows))[strata]
+    if np.mean(ratio((picks - at_one_rate) ** 2, at_one_rate)) < constants.UNEVEN_LABELLING:
+        return {}
+    return {"labelled share": held_inside(standardised(np.log((picks + 0.5) / (at_one_rate + 0.5)), labeled), labeled)}
 
 
 def _expected_level(sample: Sample, question: Question, sources: Sources, level: Array, centre: Array) -> Array:
