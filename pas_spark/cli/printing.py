@@ -22,6 +22,7 @@ from pas_spark.results.result import Result
 from pas_spark.settings import Settings
 
 _MOST_ROWS, _SAMPLE_ROWS, _MOST_CLUSTERS = 200, 20, 100
+_CLOSE_PERCENT = 90  # of the best prediction's worth
 
 
 def show(outcome: object, settings: Settings, stream: TextIO) -> None:
@@ -76,7 +77,8 @@ def _show_result(result: Result, terminal: _Terminal) -> None:
     terminal.say(*result.describe())
     if len(worth := trust.prediction_worth(result.diagnostics, TERMINAL_LENGTH)) > 1:
         best = f"The best prediction is {worth[0].name}." if worth[0].percent > worth[1].percent else "None is best."
-        terminal.say(f"{best} Each prediction by itself:")
+        close = f" {worth[1].name} is close." * (_CLOSE_PERCENT <= worth[1].percent < worth[0].percent)
+        terminal.say(f"{best}{close} Each prediction by itself:")
         rows = [(one.name, one.labels, one.explained) for one in worth]
         terminal.table(("prediction", "labels saved", "explains"), rows, 1)
 

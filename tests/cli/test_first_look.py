@@ -98,3 +98,9 @@ def test_an_overall_figure_outside_the_estimates_is_explained(capsys):
     rows = pd.DataFrame({"g": np.arange(400) // 100, "f": 0.01 * (-1) ** (place // 2), "y": 0.1 + (-1.0) ** place})
     rows.assign(y=rows.y.where(place < 32)).to_csv("rows.csv")
     assert "It lies outside the groups' estimates" in printed(capsys, "estimate", "--input", "rows.csv", *FLAGS)
+
+
+def test_a_close_second_prediction_is_named(capsys):
+    make_rows(40).assign(twin=lambda rows: rows.f + 0.1 * np.sin(rows.id)).to_csv("rows.csv")
+    text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS, "twin")
+    assert re.search(r"The best prediction is (f\. twin|twin\. f) is close\.", text)
