@@ -71,9 +71,8 @@ def estimate_ratio_bias(sample: Sample, picks: Picks, stratum: Array) -> RatioBi
     is_uneven = (dominance * picks.count > 1 + 1e-9) & (picks.hidden_share > 0)
     if not is_uneven.any():
         return None
-    inside = ratio(dominance * picks.hidden_share * is_uneven, 1 - dominance)[:, None] * (
-        picks.squared.mean - cells.mean
-    )
+    apart = picks.squared.mean - cells.mean
+    inside = apart * ratio(dominance * picks.hidden_share * is_uneven, 1 - dominance)[:, None]
     inside *= np.abs(inside) > 1e-12 * np.abs(cells.mean)
     shape, wildness = picks.hidden_share / (picks.count + _EXTRA_PICKS), measure_wildness(sample)
     is_tame = np.maximum(wildness.label, wildness.labeled_prediction) <= WILD_SCATTER

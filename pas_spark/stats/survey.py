@@ -26,11 +26,7 @@ from pas_spark.moments.variables import LABEL
 from pas_spark.stats.clusters import ClusterTotals
 from pas_spark.stats.ratio_bias import Picks, RatioBias, estimate_ratio_bias
 from pas_spark.stats.sample import KnownPart, Sample
-
-# The usual correction G/(G − 1) is far too small when a few weights dominate. It may fall this far under the exact one,
-# but less with more cells than these few, since a roll-up would have the whole shortfall and no spare freedom.
-_TOLERATED_SHORTFALL, _FEW_CELLS = 0.25, 4
-_LEAST_FREEDOM = 1e-6
+from pas_spark.stats.weighted_means import hidden_mean_variance, mean_variance
 
 
 @dataclass(frozen=True)
@@ -112,14 +108,14 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
         moments.comoments("unlabeled"),
     )
     squared, cubes = side("labeled_squared", "labeled"), moments.columns.get("labeled_cubed_weight", labeled.weight)
-    size, variance = row_size, row_variance = _mean_variance(labeled, squared, moments.n_labeled, cubes)
-    hidden_size, hidden_variance = _hidden_mean_variance(
+    size, variance = row_size, row_variance = mean_variance(labeled, squared, moments.n_labeled, cubes)
+    hidden_size, hidden_variance = hidden_mean_variance(
         unlabeled, side("unlabeled_squared", "unlabeled"), moments.n_unlabeled
     )
     totals, units = None, moments.n_labeled
     if clusters:
         squared, units, cubes = _clusters_as_rows(clusters, len(size))
-        (size, variance), totals = _mean_variance(labeled, squared, units, cubes), _totals(labeled, clusters, units)
+        (size, variance), totals = mean_variance(labeled, squared, units, cubes), _totals(labeled, clusters, units)
         # Unlabelled rows are not kept by cluster. Their clusters are taken to be like the labelled ones.
         shown = size > 1
         effect = ratio(np.einsum("mii->i", variance[shown])[1:], np.einsum("mii->i", row_variance[shown])[1:], 1.0)
@@ -190,33 +186,6 @@ def _with_unscored_rows(cells: Sample, moments: ProblemMoments) -> Sample:
     size = np.where(unscored > 0, np.maximum(whole / (1 + whole * per_row), np.minimum(whole, 2)), whole)
     scatter = unlabeled.scatter * ratio(size - 1, whole - 1, 1.0)[:, None, None]
     return replace(cells, unlabeled=replace(unlabeled, weight=size, scatter=scatter), size_if_all_scored=whole)
-
-
-def _hidden_mean_variance(plain: CoMoments, squared: CoMoments, count: Array) -> tuple[Array, Array]:
-    """Σw³ is not kept for unlabelled rows. A row that dominates their mean shows no error of its own, so as Σa² nears
-    1, this moves to the variance that rows of equal spread would give: Σa²/(1 − Σa²)·Σa(x − mean)².
-    """
-    second = ratio(squared.weight, plain.weight**2)
-    size, variance = _mean_variance(plain, squared, count, second**2 * plain.weight**3)
-    if_alike = plain.scatter * ratio(second, (1 - second) * plain.weight)[:, None, None]
-    return size, variance + second[:, None, None] * (if_alike - variance)
-
-
-def _mean_variance(plain: CoMoments, squared: CoMoments, count: Array, cubes: Array) -> tuple[Array, Array]:
-    """The size, and the covariance of the weighted mean, from the moments under w and w², and Σw³.
-
-    With a = w/Σw, the correction that is exact for equal variances is Σa² / (Σa² − 2Σa³ + (Σa²)²).
-    """
-    second, apart = ratio(squared.weight, plain.weight**2), squared.mean - plain.mean
-    scatter = squared.scatter + squared.weight[:, None, None] * apart[:, :, None] * apart[:, None, :]
-    exact = ratio(second, second - 2 * ratio(cubes, plain.weight**3) + second**2)
-    shortfall = _TOLERATED_SHORTFALL * min(_FEW_CELLS / len(count), 1)
-    correction = np.maximum(ratio(count, count - 1), exact / (1 + shortfall))
-    size = ratio(1.0, second)
-    size = np.where((size > 0) & (size < 1 + _LEAST_FREEDOM), 1.0, size)
-    # Equal weights give a whole number, but for rounding.
-    size = np.where(np.abs(size - count) < 1e-9 * count, count, size)
-    return size, scatter * ratio(correction, plain.weight**2)[:, None, None]
 
 
 def _clusters_as_rows(clusters: _Clusters, cells: int) -> tuple[CoMoments, Array, Array]:

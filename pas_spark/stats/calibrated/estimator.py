@@ -55,7 +55,7 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
         Oddity.WILD_LABEL: within.wildness.label > constants.WILD_SCATTER,
         Oddity.WILD_PREDICTION: np.maximum(within.wildness.prediction, within.wildness.labeled_prediction)
         > constants.WILD_SCATTER,
-        Oddity.FAR_PREDICTION: labels.unsupported & ~labeled,
+        Oddity.FAR_PREDICTION: labels.unsupported,
     }
 
     def unshrunk() -> Posterior:

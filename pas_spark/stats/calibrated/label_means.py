@@ -30,9 +30,9 @@ class LabelMeans:
     prior_variance: Array  # of the mean, before the problem's own labels are seen
     drift: Array  # how much more the estimate moves with μ than a label does with its prediction
     error_sources: Callable[[Array], tuple[ErrorSource, ...]]  # of a multiple of each estimate
+    unsupported: Array  # it has no label, and its μ is so far out that this is most of its error
     target: Array | None = None
     fit: MixedFit | None = None
-    unsupported: Array | bool = False  # it has no label, and its μ is so far out that this is most of its error
 
 
 def debiased_sources(sample: Sample, within: Within, prediction_means: Array) -> Sources:
@@ -163,4 +163,5 @@ def unshrunk_label_means(sample: Sample, within: Within, sources: Sources, means
         prior_variance=np.where(labeled, np.inf, unknown),
         drift=np.zeros(len(means)),
         error_sources=lambda scale: noise_sources(scale**2 * variance, sample.clusters, 1, -within.slope),
+        unsupported=np.zeros(len(means), dtype=bool),
     )
