@@ -55,7 +55,7 @@ class Picks:
         """Of its variance across the cells. The rest is real, as where some groups have longer documents."""
         several = self.count > 1
         relative = self.dominance if self.by_chances else ratio(self.dominance * self.count - 1, self.count - 1)
-        return float(ratio(np.mean((self.load**2 * relative)[several]), np.var(self.load[several])))
+        return float(ratio(np.mean((self.load**2 * relative)[several]), float(np.var(self.load[several]))))
 
 
 @dataclass(frozen=True)
