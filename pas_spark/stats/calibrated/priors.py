@@ -8,6 +8,7 @@ effects; with many, the average settles on the best one anyway.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from pas_spark.stats.calibrated import constants
 
 _GRID = np.linspace(0, 1, 14)
 _SMALLEST_OMEGA = 1e-3  # relative to the least noise
-_BLOCK = 1 << 16
+_CACHED_NUMBERS = 1 << 15  # blocks of this size stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -54,18 +55,26 @@ class _Hypotheses:
         prior = np.exp(self.log_omega)[:, None, None] * (size ** self.family.exponents[:, None])[:, None, None, :]
         precision = np.empty((*prior.shape[:2], self.family.tails.shape[1], len(noise)))
         density = np.empty_like(precision)
-        normal = precision[:, :, :-1] = 1 / (noise + prior * constants.VARIANCE_MULTIPLES[:, None])
+        normal = np.divide(1, noise + prior * constants.VARIANCE_MULTIPLES[:, None], out=precision[:, :, :-1])
         # The floor keeps exp from its slow path. The Cauchy is far larger there.
-        density[:, :, :-1] = np.exp(np.maximum(-0.5 * squares * normal, -200)) * np.sqrt(normal)
+        exponent = -0.5 * squares * normal
+        np.exp(np.maximum(exponent, -200, out=exponent), out=exponent)
+        np.multiply(exponent, np.sqrt(normal), out=density[:, :, :-1])
         scale2 = constants.CAUCHY_SCALE**2 * (noise + prior[:, :, 0])
         precision[:, :, -1] = 2 / (scale2 + squares)
         density[:, :, -1] = np.sqrt(scale2 / (2 * np.pi)) * precision[:, :, -1]
         return density, precision
 
-    def chances(self, density: Array, trust: float) -> Array:
+    def in_blocks(self, squares: Array, noise: Array, size: Array) -> Iterator[tuple[Array, Array]]:
+        """The `components` of a few effects at a time."""
+        step = _CACHED_NUMBERS // (len(self.family.exponents) * len(self.log_omega) * self.family.tails.shape[1])
+        for start in range(0, len(noise), step):
+            yield self.components(*(column[start : start + step] for column in (squares, noise, size)))
+
+    def chances(self, blocks: Iterable[tuple[Array, Array]], trust: float) -> Array:
         """The posterior of (exponent, ω, tails)."""
         family = self.family
-        log_chance = trust * np.log(family.tails @ density).sum(axis=-1)
+        log_chance = trust * np.sum([np.log(family.tails @ density).sum(axis=-1) for density, _ in blocks], axis=0)
         log_chance += np.log(np.outer(family.exponent_chances, family.tail_chances))[:, None, :]
         beyond = self.log_omega[:, None] - np.log(family.knee)
         log_chance -= family.power * np.logaddexp(0, -beyond) + family.decay * np.logaddexp(0, beyond)
@@ -110,16 +119,15 @@ def learn_prior(
     high = np.log(30 * max(np.partition(data[0], sampled * 9 // 10)[sampled * 9 // 10], 1.0))
     hypotheses = _Hypotheses(family, low + (high - low) * _GRID)
     for _ in range((count > 20) + (count > 1000)):
-        hypotheses = hypotheses.narrowed(hypotheses.chances(hypotheses.components(*data)[0], trust))
-    density, precision = hypotheses.components(*data)
-    chance = hypotheses.chances(density, trust)
+        hypotheses = hypotheses.narrowed(hypotheses.chances(hypotheses.in_blocks(*data), trust))
+    blocks: Iterable[tuple[Array, Array]]
     if count <= constants.MOST_EFFECTS_TO_AVERAGE:
-        mean, variance = hypotheses.average(chance, density, precision)
+        blocks = list(hypotheses.in_blocks(*data))
+        chance = hypotheses.chances(blocks, trust)
     else:
-        hypotheses, chance = hypotheses.best(chance), np.ones((1, 1, 1))
-        blocks = [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
-        parts = [hypotheses.average(chance, *hypotheses.components(squares[b], noise[b], size[b])) for b in blocks]
-        mean, variance = map(np.concatenate, zip(*parts, strict=True))
+        hypotheses = hypotheses.best(hypotheses.chances(hypotheses.in_blocks(*data), trust))
+        blocks, chance = hypotheses.in_blocks(squares, noise, size), np.ones((1, 1, 1))
+    mean, variance = map(np.concatenate, zip(*(hypotheses.average(chance, *block) for block in blocks), strict=True))
 
     spread = np.log(hypotheses.family.tails[:, :-1] @ constants.VARIANCE_MULTIPLES)
     omega = np.exp(np.sum(chance * (hypotheses.log_omega[:, None] + spread)))
