@@ -41,7 +41,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
     from pas_spark.commands import ask
     from pas_spark.commands.answers import QUESTIONS
     from pas_spark.commands.job import Job
-    from pas_spark.commands.plan import to_label_path
+    from pas_spark.commands.plan import draws_without_id, to_label_path
 
     given = flags.parse(list(sys.argv[1:] if arguments is None else arguments))
     command, verbose = given.pop("command"), given.pop("verbose")
@@ -62,7 +62,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
             return print("The predictions agree.")
         if command in ("summarize", "score"):
             settings.require("output")
-        if command == "plan" and settings.id and not (settings.cluster or to_label_path(settings)):
+        if command == "plan" and settings.id and not (draws_without_id(settings) or to_label_path(settings)):
             raise PasError(
                 "With id, plan writes a sheet of rows to label. Say where: set to_label, as --to-label next.csv."
             )

@@ -66,6 +66,7 @@ def _show_result(result: Result, terminal: _Terminal) -> None:
         )
     elif table.num_rows > _MOST_ROWS:
         order, half = highest_first(listing.column("estimate")), _SAMPLE_ROWS // 2
+        order = order if len(order) else np.arange(table.num_rows)  # the notes then say why none has an estimate
         table = table.take(np.r_[order[:half], order[half:][-half:]])
         shown = f"the highest and the lowest of {listing.table.num_rows:,} groups"
     if methods > 1 and left == listing.keys:

@@ -56,9 +56,13 @@ def to_label_path(settings: Settings) -> str | None:
     return f"{os.path.splitext(str(settings.output).rstrip('/'))[0]}_to_label.csv"
 
 
-def _can_draw(settings: Settings) -> bool:
+def draws_without_id(settings: Settings) -> bool:
     """Whole clusters can be named without naming their items, unless each item's chance must be revised."""
-    return bool(settings.id or (settings.cluster and not settings.label_probability))
+    return bool(settings.cluster and not settings.label_probability)
+
+
+def _can_draw(settings: Settings) -> bool:
+    return bool(settings.id) or draws_without_id(settings)
 
 
 def make_plan(job: Job) -> Plan:

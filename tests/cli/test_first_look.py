@@ -104,3 +104,16 @@ def test_a_close_second_prediction_is_named(capsys):
     make_rows(40).assign(twin=lambda rows: rows.f + 0.1 * np.sin(rows.id)).to_csv("rows.csv")
     text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS, "twin")
     assert re.search(r"The best prediction is (f\. twin|twin\. f) is close\.", text)
+
+
+def test_a_plan_with_chances_needs_its_sheet_even_for_clusters(capsys):
+    make_rows().assign(doc=lambda rows: rows.id % 26, p=0.2).to_csv("rows.csv")
+    design = ["--id", "id", "--cluster", "doc", "--label-probability", "p"]
+    assert cli.main(["plan", "--input", "rows.csv", *FLAGS, *design, "--budget", "24"]) == 2
+    assert "--to-label next.csv" in capsys.readouterr().err
+
+
+def test_a_large_result_with_no_estimate_still_shows_rows(capsys):
+    make_rows(201).assign(y=lambda rows: 0 * rows.y).to_csv("rows.csv")
+    text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS, "--metric", "precision", "--threshold", "50")
+    assert len(re.findall(r"(?m)^ *p\d{4} .*no predicted positives", text)) == 20
