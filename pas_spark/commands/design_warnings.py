@@ -78,6 +78,8 @@ def design_warnings(survey: Survey, summary: Summary, key_table: pa.Table) -> li
 
 def _missing_rows_warnings(summary: Summary) -> list[str]:
     """Beside groups that have unlabelled rows, one with none is taken to be complete."""
+    if not summary.schema.design.label_probability:
+        return []
     units, is_complete = summary.units, summary.problems.n_unlabeled == 0
     picks = units.cluster != NO_CLUSTER if summary.schema.design.cluster else units.moments.n_labeled
     unlikely = np.bincount(units.problem, picks, len(summary)) * summary.share_left_out > _MOST_UNLIKELY_PICKS

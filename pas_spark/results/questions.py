@@ -178,10 +178,12 @@ def _all_pairs(block: Array, key: str) -> tuple[Array, Array]:
 
 def _is_baseline(values: pa.ChunkedArray, baseline: Any, key: str) -> Array:
     """A flag gives every value as text, so the text is tried too, and then the name that a table prints."""
-    names, text = value_names(values, TERMINAL_LENGTH), str(baseline)
-    for candidates, wanted in ((values.to_pylist(), baseline), (as_text(values).to_pylist(), text), (names, text)):
-        if any(matches := [candidate == wanted for candidate in candidates]):
+    text = str(baseline)
+    for candidates, wanted in ((values, baseline), (as_text(values), text)):
+        if any(matches := [candidate == wanted for candidate in candidates.to_pylist()]):
             return np.array(matches)
+    if text in (names := value_names(values, TERMINAL_LENGTH)):
+        return np.array([name == text for name in names])
     known = list(dict.fromkeys(names))
     raise PasError(
         f"Key {key!r} has no value {baseline!r} to be the baseline.{_near_matches(text, known)} "

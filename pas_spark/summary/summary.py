@@ -127,15 +127,15 @@ class Summary(Entries):
     @property
     def share_left_out(self) -> Array:
         """For each problem, the share of its rows that the labelled ones' chances say have no label: 1 − Σr/Σw."""
-        columns = self.problems.columns
         if not self.schema.design.label_probability:
             return np.zeros(len(self))
+        columns = self.problems.columns
         return np.round(1 - ratio(columns["labeled_rows_weight"], columns["labeled_weight"], 1.0), 9)
 
     @property
     def is_sample_alone(self) -> bool:
         """Whether it holds only labelled rows, whose chances say that there are others."""
-        return bool(not self.problems.n_unlabeled.any() and self.share_left_out.any())
+        return bool(self.share_left_out.any() and not self.problems.n_unlabeled.any())
 
     @property
     def meaning(self) -> SummarySchema:
