@@ -75,9 +75,7 @@ class Finder:
 
     def _versus_each(self, posterior: Posterior) -> Array:
         first, second = np.triu_indices(len(posterior), 1)
-        found, signs = (
-            decisions.differences(posterior, first, second, self.questions.alpha),
-            np.zeros((len(posterior),) * 2),
-        )
+        found = decisions.differences(posterior, first, second, self.questions.alpha)
+        signs = np.zeros((len(posterior),) * 2)
         signs[first, second] = np.where(found.different, np.sign(found.estimate), 0)
         return signs - signs.T

@@ -103,7 +103,7 @@ class Reading:
             return self.of_groups(everything)
         labeled, unshrunk = self.survey.labeled_rows > 0, self._with_errors_of_strata(self.cell_fit.unshrunk())
         means = np.where(labeled, unshrunk.mean, self._cells.mean)
-        if self.survey.is_sample_alone and self.survey.ratio_bias:
+        if self.survey.has_only_labels and self.survey.ratio_bias:
             means = means + self.survey.ratio_bias.of_means[:, 0]  # what mends each cell would spoil their sum
         linear = self.linearised(everything, means)
         direct = linear.gradient @ sparse.diags(1.0 * labeled)

@@ -43,7 +43,7 @@ class Survey:
     row_worth: Array  # the independent labels that one more label is worth
     cluster_count: int | None = None
     ratio_bias: RatioBias | None = None
-    is_sample_alone: bool = False  # the masses are the labels' own Σw, so sums over cells have no ratio bias
+    has_only_labels: bool = False  # a design's masses are then Σw, so sums over cells have no ratio bias
 
     @classmethod
     def of_sample(cls, sample: Sample) -> Survey:
@@ -115,7 +115,10 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
     totals, units = None, moments.n_labeled
     if clusters:
         squared, units, cubes = _clusters_as_rows(clusters, len(size))
-        (size, variance), totals = mean_variance(labeled, squared, units, cubes), _totals(labeled, clusters, units)
+        (size, variance), totals = (
+            mean_variance(labeled, squared, units, cubes),
+            _cluster_totals(labeled, clusters, units),
+        )
         # Unlabelled rows are not kept by cluster. Their clusters are taken to be like the labelled ones.
         shown = size > 1
         effect = ratio(np.einsum("mii->i", variance[shown])[1:], np.einsum("mii->i", row_variance[shown])[1:], 1.0)
@@ -155,7 +158,7 @@ def _with_design(survey: Survey, moments: ProblemMoments, clusters: _Clusters | 
         survey,
         cells=cells,
         ratio_bias=estimate_ratio_bias(cells, picks, survey.stratum),
-        is_sample_alone=not whole_table,
+        has_only_labels=not whole_table,
         mass=mass,
         unlabeled_mass=unlabeled.weight,
         row_worth=np.where(hidden_size > 0, ratio(hidden_size, moments.n_unlabeled), 1.0),
@@ -195,7 +198,7 @@ def _clusters_as_rows(clusters: _Clusters, cells: int) -> tuple[CoMoments, Array
     return as_rows.merge(cell, cells), np.bincount(cell, minlength=cells), np.bincount(cell, weight**3.0, cells)
 
 
-def _totals(labeled: CoMoments, clusters: _Clusters, units: Array) -> ClusterTotals | None:
+def _cluster_totals(labeled: CoMoments, clusters: _Clusters, units: Array) -> ClusterTotals | None:
     """None if no cluster spans several cells."""
     cell, weight = clusters.cell, clusters.labeled.weight
     numbers, cluster = np.unique(clusters.cluster, return_inverse=True)

@@ -31,7 +31,7 @@ def _left_of_ratio_bias(survey: Survey, fit: Fit, is_corrected: bool) -> Array |
         return None
     if is_corrected:
         return bias.doubt
-    if survey.is_sample_alone:
+    if survey.has_only_labels:
         return None
     label, predictions = bias.of_means[:, 0], bias.of_means[:, 1:]
     return np.hypot(bias.doubt, label - fit.power * predictions.sum(axis=1) / max(predictions.shape[1], 1))
