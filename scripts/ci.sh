@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run stages of CI: tools lint demo quick spark4 connect spark35 delta cluster airflow. Each builds what it needs.
+# Run stages of CI: tools lint demo quick spark4 connect spark35 delta cluster s3 airflow. Each builds what it needs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 unset PYTHONDONTWRITEBYTECODE  # see env.sh
@@ -15,10 +15,12 @@ pytest_in() {
   shift
   # pytest clears the older temporary folders of its other runs, which may still be going.
   temporary=$(mktemp -d)
-  in_env "$profile" python -m pytest -q -p no:cacheprovider --basetemp "$temporary/tests" "$@" || status=$?
+  in_env "$profile" ${wrapper:-} python -m pytest -q -p no:cacheprovider --basetemp "$temporary/tests" "$@" || status=$?
   rm -rf "$temporary"
   return "$status"
 }
+# With only loopback. Whatever the tests need must be installed first.
+offline_pytest_in() { wrapper=scripts/loopback.sh pytest_in "$@"; }
 # ANSI mode changes only what SQL does, so a Spark's second mode runs the tests of aggregates, casts and table writes.
 other_mode=(tests/engines tests/tables/test_values.py tests/outputs/test_writes.py -m spark)
 
@@ -26,6 +28,7 @@ tools() {
   local missing=() sudo=()
   command -v java >/dev/null || missing+=(default-jre-headless)
   command -v chromedriver >/dev/null || missing+=(chromium chromium-driver)
+  command -v ip >/dev/null || missing+=(iproute2)
   [ "$(id -u)" = 0 ] || sudo=(sudo)
   if [ ${#missing[@]} -gt 0 ]; then
     "${sudo[@]}" apt-get update -qq
@@ -53,7 +56,11 @@ spark35() {
   PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
 }
 delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py tests/tables/test_delta_paths.py; }
-cluster() { pytest_in test tests -m slow --ignore tests/jobs/test_airflow.py; }
+cluster() { pytest_in test tests -m slow --ignore tests/jobs/test_airflow.py --ignore tests/platforms; }
+s3() {
+  scripts/servers.sh s3 >/dev/null
+  offline_pytest_in test tests/platforms/test_s3*.py
+}
 airflow() {
   scripts/env.sh airflow >/dev/null
   pytest_in test tests/jobs/test_airflow.py

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.helpers import ROOT
+from tests.platforms.fixtures import s3, s3_server  # noqa: F401
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -16,6 +17,7 @@ settings.load_profile("seeded")
 
 KIND = os.environ.get("PAS_TEST_SPARK", "classic")
 os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable, "HF_HUB_OFFLINE": "1"}
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Workers import the test models by name.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 

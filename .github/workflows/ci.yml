@@ -12,7 +12,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stage: [lint, demo, quick, spark4, connect, spark35, delta, cluster, airflow]
+        stage: [lint, demo, quick, spark4, connect, spark35, delta, cluster, s3, airflow]
     steps:
       - uses: actions/checkout@v4
         with: {fetch-depth: 0}
@@ -20,4 +20,5 @@ jobs:
         with: {python-version: "3.11"}
       - uses: actions/setup-java@v4
         with: {distribution: temurin, java-version: "17"}
+      - uses: mamba-org/setup-micromamba@v2
       - run: scripts/ci.sh tools ${{ matrix.stage }}
