@@ -2,7 +2,7 @@
 
 In a test, ask for the fixture `s3`. From a shell, this runs a command beside a server that has the bucket `data`:
 
-    scripts/loopback.sh python -m tests.platforms.s3 pas-spark estimate --input rows.csv --output s3://data/estimates ...
+    scripts/loopback.sh python -m tests.platforms.s3 pas-spark estimate --input rows.csv --output s3://data/out ...
 """
 
 import json
