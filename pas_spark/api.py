@@ -133,6 +133,7 @@ def estimate(
     rollup_output: Location | None = None,
     compare_output: Location | None = None,
     rank_output: Location | None = None,
+    strengths_output: Location | None = None,
     above_output: Location | None = None,
     input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta", "feather"] | None = None,
     encoding: str | None = None,
@@ -206,7 +207,8 @@ def estimate(
         metric: What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.
         seed: The seed of the random draws.
         to: A key to roll up to. With none, one overall figure.
-        key: The key whose values are compared or ranked. By default, every key not in within.
+        key: The key whose values are compared or ranked. By default, every key not in within. For strengths, the two
+            sides of a match.
         within: A key within whose values to compare or rank.
         baseline: The value to compare the others with. By default, all pairs.
         value: The line that a group may be over.
@@ -218,6 +220,7 @@ def estimate(
         rollup_output: Also write the roll-up here, from the same pass.
         compare_output: Also write the comparisons here.
         rank_output: Also write the ranks here.
+        strengths_output: Also write the players' strengths here.
         above_output: Also write here which groups are over value.
         input_format: The format of the input, where its suffix does not tell.
         encoding: The encoding of text files. Guessed for each file.

@@ -386,7 +386,8 @@ class Settings:
         "contrast",
         ListOf(text),
         [],
-        "The key whose values are compared or ranked. By default, every key not in within.",
+        "The key whose values are compared or ranked. By default, every key not in within. "
+        "For strengths, the two sides of a match.",
         needs=Need.COMPARISON_OR_RANKING,
     )
     within: list[str] = setting(
@@ -406,6 +407,9 @@ class Settings:
     )
     compare_output: str | None = setting("answers", text, None, "Also write the comparisons here.", accepts="Location")
     rank_output: str | None = setting("answers", text, None, "Also write the ranks here.", accepts="Location")
+    strengths_output: str | None = setting(
+        "answers", text, None, "Also write the players' strengths here.", accepts="Location"
+    )
     above_output: str | None = setting(
         "answers", text, None, "Also write here which groups are over value.", accepts="Location"
     )
@@ -613,6 +617,7 @@ COMMAND_GROUPS = {
     "rollup": (*_ESTIMATES, "rollup"),
     "compare": (*_ESTIMATES, "contrast", "compare"),
     "rank": (*_ESTIMATES, "contrast"),
+    "strengths": (*_ESTIMATES, "contrast"),
     "above": (*_ESTIMATES, "above"),
     "summarize": (*_ROWS, "sampling", "random", "output"),
     "score": ("input", "model", "endpoint", "learning", "score", "output"),

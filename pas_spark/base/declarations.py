@@ -27,7 +27,7 @@ class Need(Enum):
     ANY_OUTPUT = "Nothing is written"
     ROLLUP = "There is no rollup_output"
     COMPARISON = "There is no compare_output"
-    COMPARISON_OR_RANKING = "There is no compare_output or rank_output"
+    COMPARISON_OR_RANKING = "There is no compare_output, rank_output or strengths_output"
     EXCEEDANCE = "There is no above_output"
 
 

@@ -35,6 +35,11 @@ COMMANDS = {
     "rank": Command(
         "Rank a key's values, with an interval for each rank.", f"{_COLUMNS} --key system", ("key", "within")
     ),
+    "strengths": Command(
+        "Rate the players of head-to-head matches.",
+        "--input battles.csv --by model_a model_b --label a_won --prediction judge",
+        ("key", "within"),
+    ),
     "above": Command("Find the groups that are over a value.", f"{_COLUMNS} --value 4", ("value",)),
     "plan": Command(
         "Choose where the next labels should go.",

@@ -19,6 +19,7 @@ from pas_spark.results.answers import Answer
 from pas_spark.results.backtest import Backtest
 from pas_spark.results.plan import Plan
 from pas_spark.results.result import Result
+from pas_spark.results.strengths import Strengths
 from pas_spark.settings import Settings
 
 _MOST_ROWS = 200
@@ -50,7 +51,8 @@ class _Terminal:
         self._is_written = is_written
 
     def say(self, *lines: str) -> None:
-        print(*lines, sep="\n", file=self._stream)
+        for line in lines:
+            print(line, file=self._stream)
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], left_aligned: int, shown: str = "") -> None:
         """The first `left_aligned` columns hold names. `shown` says which rows these are, if they are not all."""
@@ -115,6 +117,8 @@ def _show_answer(answer: Answer, terminal: _Terminal) -> None:
     shown = f"the first {_MOST_ROWS} of {len(answer):,} rows" if len(answer) > _MOST_ROWS else ""
     rows = text_rows(table, answer.key_columns, answer.resolutions, TERMINAL_LENGTH)
     terminal.table(table.column_names, rows, answer.key_columns, shown)
+    if isinstance(answer, Strengths):
+        terminal.say(*sentences.describe_first_advantages(answer.diagnostics))
     terminal.say(*answer.describe_run())
 
 

@@ -11,6 +11,7 @@ from pas_spark.outputs.destination import Destination
 from pas_spark.results.answers import Answer, Comparison, Exceedance, Ranking, Rollup
 from pas_spark.results.questions import resolve_key_and_groups, resolve_keys
 from pas_spark.results.result import Result
+from pas_spark.results.strengths import Strengths, resolve_sides
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 
@@ -27,6 +28,7 @@ QUESTIONS = {
         Comparison, lambda result, settings: result.compare(settings.key, settings.baseline, within=settings.within)
     ),
     "rank": Asked(Ranking, lambda result, settings: result.rank(settings.key, within=settings.within)),
+    "strengths": Asked(Strengths, lambda result, settings: result.strengths(settings.key, settings.within)),
     "above": Asked(Exceedance, lambda result, settings: result.above(settings.value or 0.0)),
 }
 
@@ -38,6 +40,8 @@ def check_answerable(name: str, settings: Settings) -> None:
         settings.require("value")
     elif settings.by and name == "rollup":
         resolve_keys(settings.to, settings.by)
+    elif settings.by and name == "strengths":
+        resolve_sides(settings.key, settings.within, settings.by)
     elif settings.by:
         resolve_key_and_groups(settings.key, settings.within, settings.by)
 

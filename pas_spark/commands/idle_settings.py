@@ -136,6 +136,6 @@ _CHECKS = {
     Need.ANY_OUTPUT: _Check(_writes_anything, (_COMMAND,)),
     Need.ROLLUP: _answers("rollup"),
     Need.COMPARISON: _answers("compare"),
-    Need.COMPARISON_OR_RANKING: _answers("compare", "rank"),
+    Need.COMPARISON_OR_RANKING: _answers("compare", "rank", "strengths"),
     Need.EXCEEDANCE: _answers("above"),
 }

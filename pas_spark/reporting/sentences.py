@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from pas_spark.reporting.cells import number_text, resolution_of
 from pas_spark.reporting.names import visible
@@ -174,6 +175,19 @@ def label_advice(diagnostics: dict[str, Any]) -> str:
         "the figures. Run pas-spark plan with the same input and settings, and a --budget of labels. It puts the "
         f"labels where they should help most, which may be in other groups. {draw}"
     )
+
+
+def describe_first_advantages(diagnostics: dict[str, Any]) -> list[str]:
+    """From the diagnostics of `strengths`: a sentence for each place where going first clearly matters."""
+    lines = []
+    for advantage in diagnostics["first_advantage"]:
+        chance, lower, upper = (expit(advantage[name]) for name in ("estimate", "ci_lower", "ci_upper"))
+        where = f" in {advantage['within']}" if "within" in advantage else ""
+        lines.append(
+            f"Going first matters{where}: between equals, {visible(diagnostics['sides'][0])} wins {chance:.0%} "
+            f"({level_text(diagnostics)} interval {lower:.0%} to {upper:.0%}). The strengths are free of that."
+        )
+    return lines
 
 
 def describe_backtest(diagnostics: dict[str, Any], records: list[dict[str, Any]]) -> list[str]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from pas_spark.base.converters import Number
 from pas_spark.base.errors import PasError
+from pas_spark.base.logs import log
 from pas_spark.reporting import pages, saving, sentences
 from pas_spark.reporting.cells import resolution_of, text_rows
 from pas_spark.reporting.names import TERMINAL_LENGTH
@@ -19,6 +20,7 @@ from pas_spark.results.answers import Answer, Comparison, Exceedance, Ranking, R
 from pas_spark.results.findings import Finder
 from pas_spark.results.questions import AnswerTables, Names
 from pas_spark.results.result_table import ResultTable
+from pas_spark.results.strengths import Matches, Strengths, one_side_warnings
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.posterior import Posterior
@@ -97,7 +99,29 @@ class Result(ResultTable):
             by: The earlier name of `within`.
             within: The keys to hold fixed. Each of their values gets a ranking of its own.
         """
-        return self._answer(Ranking, self._tables("rank").rank(key, _held_fixed(within, by)), "estimate")
+        tables = self._tables("rank")
+        within = _held_fixed(within, by)
+        table = tables.rank(key, within)
+        return self._answer(Ranking, table, "estimate", **self._warned(one_side_warnings(tables, key, within)))
+
+    def strengths(self, key: Names = None, within: Names = None) -> Strengths:
+        """Each player's Bradley–Terry strength. A label is 1 if the first side won, 0 if it lost and 0.5 for a tie.
+
+        Args:
+            key: The keys of the first side and the second. By default, the two that share their values.
+            within: The keys to hold fixed. Keys in neither `key` nor `within` are rolled up, and so is the time.
+        """
+        tables = self._tables("strengths")
+        matches = Matches.of(tables, key, within)
+        table = matches.table(tables)
+        details = {"sides": matches.sides, "first_advantage": matches.first_advantages(tables.alpha)}
+        return self._answer(Strengths, table, "estimate", **details, **self._warned(matches.warnings()))
+
+    def _warned(self, warnings: list[str]) -> dict[str, list[str]]:
+        """Log an answer's own warnings, and give its diagnostics' entry, which also has the run's."""
+        for warning in warnings:
+            log.warning("%s", warning)
+        return {"warnings": [*self.diagnostics["warnings"], *warnings]}
 
     def above(self, value: float) -> Exceedance:
         """Each group's probability of being over a value. `flagged` controls the false discovery rate at `alpha`.
