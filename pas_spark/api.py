@@ -83,6 +83,11 @@ def estimate(
     labels: Data = None,
     id: str | None = None,
     max_problems: int | None = 5000000,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
+    model_version: str | None = None,
     row_weight: str | None = None,
     label_probability: str | None = None,
     strata: Names | None = None,
@@ -168,6 +173,12 @@ def estimate(
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
         max_problems: Refuse more groups than this.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
+        model_version: A column that says which model made the prediction. With model, its fingerprint does.
         row_weight: A column of how much each row counts in its group's mean.
         label_probability: A column of the chance that each labelled row had of being picked.
         strata: Columns, such as a queue, whose values were labelled at different rates.
@@ -267,6 +278,11 @@ def summarize(
     labels: Data = None,
     id: str | None = None,
     max_problems: int | None = 5000000,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
+    model_version: str | None = None,
     row_weight: str | None = None,
     label_probability: str | None = None,
     strata: Names | None = None,
@@ -327,6 +343,12 @@ def summarize(
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
         max_problems: Refuse more groups than this.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
+        model_version: A column that says which model made the prediction. With model, its fingerprint does.
         row_weight: A column of how much each row counts in its group's mean.
         label_probability: A column of the chance that each labelled row had of being picked.
         strata: Columns, such as a queue, whose values were labelled at different rates.
@@ -412,6 +434,10 @@ def score(
     missing_labels: Values | None = None,
     labels: Data = None,
     id: str | None = None,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
     row_weight: str | None = None,
     label_probability: str | None = None,
     strata: Names | None = None,
@@ -467,6 +493,11 @@ def score(
         missing_labels: A label value that means no label, such as -1.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
         row_weight: A column of how much each row counts in its group's mean.
         label_probability: A column of the chance that each labelled row had of being picked.
         strata: Columns, such as a queue, whose values were labelled at different rates.
@@ -530,6 +561,11 @@ def backtest(
     labels: Data = None,
     id: str | None = None,
     max_problems: int | None = 5000000,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
+    model_version: str | None = None,
     row_weight: str | None = None,
     label_probability: str | None = None,
     strata: Names | None = None,
@@ -599,6 +635,12 @@ def backtest(
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
         max_problems: Refuse more groups than this.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
+        model_version: A column that says which model made the prediction. With model, its fingerprint does.
         row_weight: A column of how much each row counts in its group's mean.
         label_probability: A column of the chance that each labelled row had of being picked.
         strata: Columns, such as a queue, whose values were labelled at different rates.
@@ -674,6 +716,11 @@ def plan(
     labels: Data = None,
     id: str | None = None,
     max_problems: int | None = 5000000,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
+    model_version: str | None = None,
     row_weight: str | None = None,
     label_probability: str | None = None,
     strata: Names | None = None,
@@ -748,6 +795,12 @@ def plan(
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
         max_problems: Refuse more groups than this.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
+        model_version: A column that says which model made the prediction. With model, its fingerprint does.
         row_weight: A column of how much each row counts in its group's mean.
         label_probability: A column of the chance that each labelled row had of being picked.
         strata: Columns, such as a queue, whose values were labelled at different rates.

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 from urllib.parse import urlsplit
+from zoneinfo import available_timezones
 
 from pas_spark.base import converters
 from pas_spark.base.converters import ListOf, Number, OneOf, Whole, as_given, switch, text, upper_limit
@@ -18,11 +20,14 @@ from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
 from pas_spark.stats.metrics import METRICS
+from pas_spark.tables.dates import UNIX_FORMAT
 from pas_spark.tables.formats.blanks import BLANKS
 from pas_spark.tables.names import folded
 from pas_spark.tables.paths import local_path
+from pas_spark.tables.periods import PERIODS, UTC, Time
 from pas_spark.tables.source import Reading
 from pas_spark.tables.streams import reopenable
+from pas_spark.tables.time_keys import TimeReading
 
 
 def _inputs(value: Any) -> list[Any]:
@@ -113,6 +118,26 @@ def _driver_folder(value: Any) -> str:
     return folder
 
 
+def _timezone(value: Any) -> str:
+    name = text(getattr(value, "key", value)).strip()
+    if folded(name) in ("utc", "z"):
+        return UTC
+    zones = {folded(zone): zone for zone in available_timezones() - {"localtime", "Factory"}}
+    if folded(name) not in zones:
+        hint = did_you_mean(name, sorted(zones.values())) or " Give a name such as Europe/Paris or UTC"
+        raise ValueError(f"there is no such time zone.{hint}")
+    return zones[folded(name)]
+
+
+def _date_format(value: Any) -> str:
+    pattern = text(value)
+    codes = re.findall("%(.?)", pattern)
+    is_known = set(codes) <= set("aAbBdfGHIjmMpSuUVwWyYzZ") and len(set(codes)) == len(codes)
+    if pattern != UNIX_FORMAT and not (is_known and set(codes) & set("yYG")):
+        raise ValueError("write it in strptime's codes and with a year, as in %d/%m/%Y, or give %s for Unix time")
+    return pattern
+
+
 @dataclass(frozen=True)
 class Settings:
     input: list[Any] = setting(
@@ -197,6 +222,32 @@ class Settings:
     )
     id: str | None = setting("columns", text, None, "The column that identifies an item.")
     max_problems: int = setting("columns", upper_limit, 5000000, "Refuse more groups than this.")
+
+    time: str | None = setting(
+        "time", text, None, "A column of timestamps, dates or numbers, or run_id. Each group then has a series."
+    )
+    period: str | None = setting(
+        "time", OneOf(*PERIODS), None, "What to cut time into. Without it, each value is a period.", needs=Need.TIME
+    )
+    timezone: str | None = setting(
+        "time",
+        _timezone,
+        None,
+        "The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.",
+        needs=Need.TIME,
+        accepts="str",
+    )
+    date_format: str | None = setting(
+        "time",
+        _date_format,
+        None,
+        "How the dates are written, in strptime's codes. Guessed, unless day and month could be either way round.",
+        needs=Need.TIME,
+        accepts="str",
+    )
+    model_version: str | None = setting(
+        "time", text, None, "A column that says which model made the prediction. With model, its fingerprint does."
+    )
 
     row_weight: str | None = setting("design", text, None, "A column of how much each row counts in its group's mean.")
     label_probability: str | None = setting(
@@ -503,6 +554,8 @@ class Settings:
             yield "bands and threshold need every row's score, so leave out score_tolerance"
         if self.score_tolerance and self.metric != "mean":
             yield "metric needs every row's score, so leave out score_tolerance"
+        if self.time and folded(self.time) in map(folded, [*self.covariates, self.model_version or ""]):
+            yield "time is a key, so it cannot be a covariate or the model_version too"
         if self.labels and self.id is None:
             yield "labels needs id: the column that joins them to the items"
         if self.labels and self.unlabeled:
@@ -533,11 +586,22 @@ class Settings:
             )
 
     @property
+    def keys(self) -> list[str]:
+        """`by`, and then the time."""
+        return _with_last(self.by, self.time)
+
+    @property
+    def time_reading(self) -> TimeReading | None:
+        if self.time is None:
+            return None
+        return TimeReading(Time(self.time, self.period, self.timezone or UTC), self.date_format)
+
+    @property
     def design(self) -> Design:
         return Design(
             row_weight=self.row_weight,
             label_probability=self.label_probability,
-            strata=tuple(self.strata),
+            strata=tuple(_with_last(self.strata, self.model_version)),
             bands=tuple(self.bands),
             threshold=self.threshold,
             cluster=self.cluster,
@@ -577,6 +641,10 @@ DECLARATIONS: dict[str, Declaration] = {
 }
 
 
+def _with_last(names: list[str], last: str | None) -> list[str]:
+    return names if last is None else [*(name for name in names if folded(name) != folded(last)), last]
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
@@ -590,6 +658,7 @@ TASKS = {
     "input": "Read the rows",
     "summaries": "Read the rows",
     "columns": "Name the columns",
+    "time": "Follow the groups over time",
     "design": "Say how the labels were drawn",
     "model": "Run a model",
     "endpoint": "Run a model",
@@ -610,7 +679,7 @@ TASKS = {
     "report": "Write the results",
     "answers": "Write the results",
 }
-_ROWS = ("input", "columns", "design", "model", "endpoint", "learning")
+_ROWS = ("input", "columns", "time", "design", "model", "endpoint", "learning")
 _ESTIMATES = (*_ROWS, "sampling", "random", "estimation", "metric", "summaries", "output")
 COMMAND_GROUPS = {
     "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "compare", "above"),
@@ -631,6 +700,7 @@ COMMAND_GROUPS = {
 _FOR_LEARNED_SCORES = (
     *("by", "label", "label_map", "missing_labels", "labels", "id"),
     *("row_weight", "label_probability", "strata", "cluster"),
+    *("time", "period", "timezone", "date_format"),
 )
 
 

@@ -15,6 +15,7 @@ class Need(Enum):
 
     MODEL = "There is no model"
     ENDPOINT = "There is no endpoint"
+    TIME = "There is no time"
     FILE = "No input is a file"
     TEXT_FILE = "No input is a text file"
     DELIMITED_FILE = "No input is a CSV file"

@@ -14,6 +14,7 @@ class Corrections:
     workers_cannot_read: bool = False
     cannot_cut_files: bool = False
     heads_mislead: bool = False  # about how a text file quotes its values
+    surveys_dates: bool = False  # the order of day and month must be found from the whole column
     output_count: int | None = None
     shapes: Shapes | None = None
     real_na_columns: tuple[str, ...] = ()  # the id and cluster columns in which NA is a value, by folded name

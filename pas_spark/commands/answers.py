@@ -39,9 +39,9 @@ def check_answerable(name: str, settings: Settings) -> None:
     if name == "above":
         settings.require("value")
     elif settings.by and name == "rollup":
-        resolve_keys(settings.to, settings.by)
+        resolve_keys(settings.to, settings.keys)
     elif settings.by and name == "strengths":
-        resolve_sides(settings.key, settings.within, settings.by)
+        resolve_sides(settings.key, settings.within, settings.keys)
     elif settings.by:
         resolve_key_and_groups(settings.key, settings.within, settings.by)
 

@@ -88,7 +88,7 @@ def _read(job: Job) -> tuple[Summary, Splittable]:
     if skipped := report.total(RowsUnlabeled):
         warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
 
-    group, _ = keys.sorted_groups(descriptors.select(range(len(settings.by))))
+    group, _ = keys.sorted_groups(descriptors.select(range(len(settings.keys))))
     enough = np.bincount(group)[group] >= 2
     if not enough.any():
         raise PasError("No group has two labelled rows, so there is no label to hide. Check the label column.")

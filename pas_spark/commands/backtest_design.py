@@ -29,7 +29,7 @@ def designed_rows(
     settings = job.settings
     design = settings.design
     after_strata = descriptors.num_columns - 1 if design.cluster else descriptors.num_columns
-    strata = range(len(settings.by) + len(settings.covariates), after_strata)
+    strata = range(len(settings.keys) + len(settings.covariates), after_strata)
     stratum = keys.sorted_groups(descriptors.select(strata))[0]
     cluster = keys.sorted_groups(descriptors.select([after_strata]))[0] if design.cluster else None
     weight = variables.get(ROW_WEIGHT)
@@ -38,7 +38,7 @@ def designed_rows(
     if unlabeled_share > _MOST_GAPS and (design.label_probability or strata):
         weight = variables.get(LABEL_WEIGHT, np.ones(len(stratum)))
         if strata:
-            weight = _scaled_to_cells(job, descriptors.select([*range(len(settings.by)), *strata]), weight)
+            weight = _scaled_to_cells(job, descriptors.select([*range(len(settings.keys)), *strata]), weight)
         warnings.append(
             "The labelled rows were picked by the design already, so each was weighted by the rows that it stands "
             "for, and all were as likely to be hidden."

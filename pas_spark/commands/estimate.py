@@ -25,7 +25,7 @@ from pas_spark.commands.job import Job
 from pas_spark.commands.question import answerable, build_question, check_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
-from pas_spark.outputs.destination import RUN_ID
+from pas_spark.commands.time_warnings import time_warnings
 from pas_spark.outputs.writing import write_table
 from pas_spark.results.result import Result
 from pas_spark.stats.diagnostics import STATUSES, UNDEFINED, labels_worth, status_codes, worth_alone
@@ -35,7 +35,6 @@ from pas_spark.stats.survey import Survey
 from pas_spark.stats.survey_fit import SurveyFit, fit_survey
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
-from pas_spark.tables.names import free_names
 
 COLUMNS = (
     "method", "estimate", "ci_lower", "ci_upper", "n_labeled", "n_unlabeled",
@@ -62,12 +61,13 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     names, left_out = chosen_methods(settings, needs_of(len(summary.schema.predictions), summary.schema.design))
     question, question_warnings = build_question(summary, job, filled)
     question, estimand_warnings = answerable(question, summary)
-    key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
+    key_names = summary.schema.key_names(COLUMNS)
     filled_keys = summary.keys.filter(filled)
     survey = Survey.of(summary.units, chances=summary.schema.design.label_probability is not None)
     shift = population_shift(survey.unbiased_cells, survey.is_simple).of_problems(survey.problem)
     warnings = [
         *summary.warnings,
+        *time_warnings(summary),
         *question_warnings,
         *estimand_warnings,
         *left_out,

@@ -94,6 +94,10 @@ def _has_only_summaries(settings: Settings) -> bool:
     )
 
 
+def _may_have_time(settings: Settings) -> bool:
+    return settings.time is not None or _has_only_summaries(settings)
+
+
 def _has_file(settings: Settings) -> bool:
     return any(map(is_file, [*settings.input, *settings.unlabeled]))
 
@@ -124,6 +128,7 @@ def _writes_anything(settings: Settings) -> bool:
 _CHECKS = {
     Need.MODEL: _Check(_has_model, ("model",)),
     Need.ENDPOINT: _Check(lambda settings: settings.endpoint is not None, ("endpoint",)),
+    Need.TIME: _Check(_may_have_time, ("time", *_TABLES)),
     Need.FILE: _Check(_has_file, _TABLES),
     Need.TEXT_FILE: _reads("csv", "jsonl"),
     Need.DELIMITED_FILE: _reads("csv"),

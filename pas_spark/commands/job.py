@@ -227,6 +227,10 @@ class Job:
         self._corrections = replace(self._corrections, heads_mislead=True)
 
     @property
+    def surveys_dates(self) -> bool:
+        return self._corrections.surveys_dates
+
+    @property
     def is_retrying(self) -> bool:
         return self._corrections != Corrections()
 

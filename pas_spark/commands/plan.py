@@ -21,7 +21,6 @@ from pas_spark.commands.plan_first import first_labels
 from pas_spark.commands.plan_sheet import Sheet
 from pas_spark.commands.summarize import gather
 from pas_spark.moments.units import NO_CLUSTER
-from pas_spark.outputs.destination import RUN_ID
 from pas_spark.outputs.writing import write_table
 from pas_spark.results.plan import Plan
 from pas_spark.results.result import Result
@@ -32,7 +31,6 @@ from pas_spark.stats.methods import DEFAULT
 from pas_spark.stats.planning import at_one_rate, for_budget, for_width
 from pas_spark.summary import Summary
 from pas_spark.tables import catalog, keys
-from pas_spark.tables.names import free_names
 
 COUNTS = ("extra_labels", "n_labeled", "n_unlabeled")
 FIGURES = ("mse_before", "mse_after", "width_before", "width_after")
@@ -231,7 +229,7 @@ def _figures(pilot: Result | None, cells: PlanCells, extra: Array) -> dict[str, 
 
 def _group_table(summary: Summary, columns: dict[str, Array]) -> pa.Table:
     has_rows = summary.problems.n_labeled + summary.problems.n_unlabeled > 0
-    key_names = free_names(summary.schema.by, [*COLUMNS, RUN_ID])
+    key_names = summary.schema.key_names(COLUMNS)
     arrays = [pa.array(columns[name], from_pandas=True) for name in COLUMNS]
     return pa.table([*keys.take_rows(summary.keys, has_rows).columns, *arrays], names=[*key_names, *COLUMNS])
 
@@ -241,5 +239,5 @@ def _cell_table(summary: Summary, cells: PlanCells, counts: dict[str, Array]) ->
     if not (design.strata or design.cuts):
         return None
     band = ["band"] if design.cuts else []
-    key_names = free_names([*summary.schema.by, *design.strata], [*COLUMNS, RUN_ID, *band])
+    key_names = summary.schema.key_names([*COLUMNS, *band], [*summary.schema.by, *design.strata])
     return pa.table([*cells.keys.columns, *counts.values()], names=[*key_names, *band, *counts])

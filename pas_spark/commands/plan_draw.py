@@ -37,7 +37,7 @@ def sheet_columns(settings: Settings) -> list[str]:
     """The id or else the cluster, where the row belongs, what the next estimate needs, and the label."""
     first = [str(settings.id or settings.cluster)]
     last = [*([settings.label_probability, REVISIONS] if settings.label_probability else []), str(settings.label)]
-    context = {folded(name): name for name in (*settings.by, *settings.strata, settings.cluster) if name}
+    context = {folded(name): name for name in (*settings.keys, *settings.design.strata, settings.cluster) if name}
     return [*first, *(name for key, name in context.items() if key not in map(folded, first + last)), *last]
 
 
@@ -61,7 +61,9 @@ def draw(job: Job, cells: PlanCells, extra: Array, evened: Evened) -> tuple[pa.T
     drawn = _in_sheet_order(candidates.filter(chosen), cells, by_cluster=bool(settings.cluster))
     cell = drawn["cell"].to_numpy()
 
-    columns = dict(zip((*settings.by, *settings.strata), keys.take_rows(cells.keys, cell).columns, strict=False))
+    columns = dict(
+        zip((*settings.keys, *settings.design.strata), keys.take_rows(cells.keys, cell).columns, strict=False)
+    )
     if settings.cluster:
         columns[settings.cluster] = drawn["cluster"]
     if settings.label_probability:
@@ -158,7 +160,7 @@ def _chances(
     carrier = np.argsort(drawn_block, kind="stable")[first_drawn + turn % drawn[changed_block]]
     earlier = earlier.filter(changed)
     # With clusters a block spans groups, so the carrier's keys do not say whose label is revised.
-    named_keys = settings.by if settings.cluster else []
+    named_keys = settings.keys if settings.cluster else []
     key_columns = keys.take_rows(cells.keys, earlier["cell"].to_numpy()).columns
     revisions = Revisions(
         ids=keys.as_array(earlier["id"]),

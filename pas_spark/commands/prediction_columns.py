@@ -46,7 +46,7 @@ def matching_predictions(job: Job, source: AnySource) -> list[str]:
         settings.prediction,
         names,
         is_column=lambda name: find_column(name, names, source.name) is not None,
-        taken=[*settings.by, *settings.covariates, *settings.features, *settings.strata, *filter(None, roles)],
+        taken=[*settings.keys, *settings.covariates, *settings.features, *settings.design.strata, *filter(None, roles)],
         where=source.name,
     )
 

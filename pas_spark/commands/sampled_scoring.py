@@ -31,7 +31,7 @@ from pas_spark.moments.units import NO_CLUSTER, Units
 from pas_spark.stats.scoring_need import shares_to_score
 from pas_spark.stats.survey import Survey
 from pas_spark.summary import Summary
-from pas_spark.summary.entries import combine
+from pas_spark.summary.entries import combine, without_untimed
 from pas_spark.summary.schema import SummarySchema
 
 PILOT_ROWS = 200  # in each cell. They show a variance to about a tenth
@@ -99,7 +99,7 @@ def reduce_sample(job: Job, all_scans: list[Scan], report: TaskReport, check: Ca
     """As `Engine.reduce`. After each round, `check` is given the number of invalid rows, and may stop the run."""
     settings = job.settings
     census = _Census.take(job, all_scans)
-    if census is None or census.cells.n_unlabeled.max() * _NEARLY_ALL <= PILOT_ROWS:
+    if census is None or not len(census.summary) or census.cells.n_unlabeled.max() * _NEARLY_ALL <= PILOT_ROWS:
         return job.engine.reduce(all_scans, settings.max_problems, report)
     if not census.cells.n_labeled.any():
         report.add(WarningRaised("No row has a label, so score_tolerance has no error to go by. Every row was scored."))
@@ -123,7 +123,8 @@ def reduce_sample(job: Job, all_scans: list[Scan], report: TaskReport, check: Ca
         check(sum(int(moments.n_dropped.sum()) for _, moments in partials))
         done = wanted
         schema = scans.summary_schema(all_scans[0], job, report)
-        summary = _estimate_of_all(schema, census, partials, shares=done)
+        timed, untimed = without_untimed(partials, schema)
+        summary = _estimate_of_all(schema, census, timed, shares=done)
         if not summary.schema.sampled:
             break
         needed = np.ones(len(sizes))
@@ -140,7 +141,7 @@ def reduce_sample(job: Job, all_scans: list[Scan], report: TaskReport, check: Ca
                 "unscored are counted as unlabelled, not as dropped."
             )
         )
-    return [(summary.descriptors(), summary.units.moments)]
+    return [(summary.descriptors(), summary.units.moments), *untimed]
 
 
 def _round(job: Job, all_scans: list[Scan], selections: list[Selection], report: TaskReport) -> list[Partial]:

@@ -6,6 +6,8 @@ One config often serves both `summarize` and `estimate`, so such a setting is fi
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 
 from pas_spark.base.errors import PasError, first_line, listed
 from pas_spark.commands import patterns
@@ -52,19 +54,29 @@ def _given_for_rows(settings: Settings) -> dict[str, str]:
 def check_settings_fit(summary: Summary, settings: Settings) -> None:
     """Refuse keys, columns or a design other than those that the summary was made with."""
     schema = summary.schema
-    asked = {"by": (settings.by, schema.by), "label": ([settings.label] if settings.label else [], (schema.label,))}
+    time = [settings.time, schema.time.name if schema.time else None]
+    asked: dict[str, tuple[Sequence[str], Sequence[str]]] = {
+        "by": (_without(settings.by, time), _without(schema.by, time)),
+        "label": ([settings.label] if settings.label else [], (schema.label,)),
+    }
     if not settings.predicts:
         asked["prediction"] = (_predictions_meant(summary, settings), schema.predictions)
     for name, (given, held) in asked.items():
         if given and list(map(folded, given)) != list(map(folded, held)):
             made_with = f"{name} {listed(held)}" if held else f"no {name}"
             raise PasError(f"The summary was made with {made_with}, not {listed(given)}. Leave {name} out.")
-    for name, given_value, held_value in design_differences(settings.design, schema.design):
+    version = [settings.model_version, schema.model_version]
+    designs = [replace(design, strata=_without(design.strata, version)) for design in (settings.design, schema.design)]
+    for name, given_value, held_value in design_differences(*designs):
         if given_value not in (None, ()):
             raise PasError(
                 f"The summary has a different design: its {name} is {shown(held_value)}, and {shown(given_value)} was "
                 f"given. Leave {name} out, or summarise the rows again with it."
             )
+
+
+def _without(names: Sequence[str], left_out: Sequence[str | None]) -> tuple[str, ...]:
+    return tuple(name for name in names if folded(name) not in map(folded, filter(None, left_out)))
 
 
 def _predictions_meant(summary: Summary, settings: Settings) -> list[str]:
@@ -83,6 +95,10 @@ def unused_setting_warnings(summary: Summary, job: Job) -> list[str]:
         unused.append("label_map")
     if settings.score_tolerance and not summary.schema.sampled:
         unused.append("score_tolerance")
+    if settings.model_version and not summary.schema.model_version:
+        unused.append("model_version")
+    if summary.schema.time is None:
+        unused += [name for name in ("period", "timezone", "date_format") if getattr(settings, name)]
     held = set(map(folded, summary.schema.predictions))
     if settings.predicts and any(
         folded(name) not in held and not patterns.has_wildcard(name) for name in settings.prediction
@@ -131,7 +147,8 @@ def kept_code_warnings(summary: Summary, settings: Settings) -> list[str]:
 
 def _doubt_about_model(summary: Summary, job: Job) -> str | None:
     """Why the model may not be the summary's. A factory or a Hugging Face model may be too large to load here."""
-    if summary.schema.model is None:
+    fingerprints = {summary.schema.model, *(model for part in summary.parts for model in part.models)} - {None}
+    if not fingerprints:
         return "the summary was made with no model"
     try:
         source = job.model
@@ -143,9 +160,11 @@ def _doubt_about_model(summary: Summary, job: Job) -> str | None:
         weights, code = _digests(source)
     except PasError as error:
         return f"it cannot be checked against the summary ({first_line(error).rstrip('.')})"
-    if _fingerprint(weights, job) != summary.schema.model:
+    if _fingerprint(weights, job) not in fingerprints:
         return "the summary was made with another model, or other features or output settings"
-    if any(part.code_digests and code not in part.code_digests for part in summary.parts if code):
+    if len(fingerprints) == 1 and any(
+        part.code_digests and code not in part.code_digests for part in summary.parts if code
+    ):
         return "the summary was made with the same weights, but with another preprocess or other code"
     return None
 

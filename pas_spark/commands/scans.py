@@ -15,6 +15,7 @@ from pas_spark.base.task_report import TaskReport
 from pas_spark.commands.job import Job
 from pas_spark.commands.patterns import has_wildcard
 from pas_spark.commands.prediction_columns import matching_predictions
+from pas_spark.commands.time_columns import is_one_run, time_column
 from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.predicted_classes import recoded_across_cuts
 from pas_spark.engines.row_spec import RowSpec
@@ -55,7 +56,7 @@ def open_rows(job: Job, data: Any, labeled: bool = True) -> AnySource:
 def _open(job: Job, data: Any, labeled: bool) -> AnySource:
     settings = job.settings
     numeric = _given(*settings.prediction, *settings.features, settings.row_weight)
-    others = _given(*settings.by, *settings.covariates, *settings.strata, settings.id, *settings.keep)
+    others = _given(*settings.keys, *settings.covariates, *settings.design.strata, settings.id, *settings.keep)
     if labeled:
         numeric += _given(settings.label, settings.label_probability)
         others += _given(settings.cluster)
@@ -71,7 +72,7 @@ def _settle_patterns(job: Job, source: AnySource) -> None:
 def _require_keys_in_every_file(settings: Settings, data: Any, source: AnySource) -> None:
     """The rows of a file that lacks a key would all fall into the null problem."""
     files = _local_orc_files(data, source) if isinstance(source, FrameSource) else source
-    for key in (*settings.by, *settings.strata):
+    for key in (*settings.keys, *settings.design.strata):
         if isinstance(files, FileSource) and files.has_field(key):
             files.require_in_every_file(key)
 
@@ -92,11 +93,11 @@ def read_sheet(job: Job) -> LabelSheet | None:
     if not (settings.labels and settings.id and settings.label):
         return None
     numeric = _given(settings.label, settings.label_probability)
-    wanted = _given(settings.id, *numeric, settings.cluster, *settings.by)
+    wanted = _given(settings.id, *numeric, settings.cluster, *settings.keys)
     spec = SheetSpec(
         id=settings.id,
         label=settings.label,
-        by=settings.by,
+        by=settings.keys,
         design=settings.design,
         decimal=settings.decimal,
         label_map=settings.label_map,
@@ -143,6 +144,7 @@ def scan_rows(
         settings, source, sheet, labeled=labeled, needs_id=bool(sheet or with_id or settings.ratings), kept=kept
     )
     _check_types(row_spec)
+    row_spec = replace(row_spec, time=time_column(job, source))
     if sheet and row_spec.id is not None:
         row_spec = replace(row_spec, sheet=for_items(sheet, row_spec.types[row_spec.id], row_spec.columns[row_spec.id]))
     learned = job._corrections
@@ -166,9 +168,12 @@ def _place_columns(
         """A column that only labelled rows need, so that a sheet of labels may hold it instead."""
         return columns.place_if_given(name, may_be_absent) if labeled else None
 
-    key_places = columns.places(settings.by)
+    is_this_run = is_one_run(settings, source)
+    key_places = columns.places(settings.keys[:-1] if is_this_run else settings.keys)
     if len(set(key_places)) < len(key_places):
         raise PasError(f"by names a column twice: {listed(settings.by)}. Give each key once.")
+    if is_this_run:
+        key_places.append(0)  # any column tells how many rows take the run's id
     key_places += columns.places(settings.covariates)
     # Before a plan's first sample, the rows need no column of labels or chances.
     is_planning = _is_planning(settings)
@@ -178,8 +183,8 @@ def _place_columns(
     reads_id = settings.id and (needs_id or _has_plain_column(source, settings.id))
     id_place = columns.place_if_given(settings.id if reads_id else None)
     if sheet:
-        _require_on_items(_given(*settings.strata, settings.row_weight), source)
-    strata = columns.places(settings.strata)
+        _require_on_items(_given(*settings.design.strata, settings.row_weight), source)
+    strata = columns.places(settings.design.strata)
     row_weight = columns.place_if_given(settings.row_weight)
     # A sheet with no labels yet says nothing of its columns.
     is_empty = sheet is not None and not len(sheet.labeled_addresses)
@@ -261,11 +266,13 @@ def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
     predictions += ["model"] if outputs == 1 else [f"model_{index + 1}" for index in range(outputs)]
     label_map = [(folded(name), number) for name, number in row_spec.label_map.items()]
     return SummarySchema(
-        by=tuple(settings.by),
+        by=tuple(settings.keys),
         label=settings.label or "",
         predictions=tuple(predictions),
         covariates=tuple(settings.covariates),
         label_map=tuple(sorted([*label_map, *recoded_across_cuts(row_spec)])),
         model=model_digest(row_spec, report),
         design=settings.design,
+        time=row_spec.time.reading.time if row_spec.time else None,
+        model_version=settings.model_version,
     )

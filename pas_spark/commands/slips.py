@@ -31,7 +31,7 @@ def setting_slips(settings: Settings) -> list[str]:
             f"For {100 * settings.alpha:g}% intervals, give alpha {1 - settings.alpha:g}."
         )
     roles = {
-        "a key": settings.by,
+        "a key": settings.keys,
         "a covariate": settings.covariates,
         "a feature": settings.features,
         "a prediction": settings.prediction,

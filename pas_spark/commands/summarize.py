@@ -23,18 +23,23 @@ from pas_spark.commands.saved_settings import (
     row_settings,
     unused_setting_warnings,
 )
+from pas_spark.commands.time_columns import is_one_run
+from pas_spark.commands.time_warnings import time_warnings
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used, repeat_warnings
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.sampling import as_sampled
 from pas_spark.scoring.spec import CodeLoaded
+from pas_spark.settings import Settings
 from pas_spark.summary import Summary, storage
 from pas_spark.tables import keys, paths
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource, is_location
 from pas_spark.tables.labels import LabelSheet
 from pas_spark.tables.names import find_column
+from pas_spark.tables.periods import UTC, Time
+from pas_spark.tables.time_keys import TimeReading
 
 _SMALLEST_CUBED_WEIGHT = 1e-290  # near the end of the range of a double
 
@@ -44,7 +49,7 @@ def run(job: Job) -> Summary:
     summary = gather(job)
     if not len(summary):
         summary = summary.with_warnings(f"The input of run {job.settings.run_id or '(no id)'} had no rows.")
-    for warning in (*summary.warnings, *summary.rate_warnings()):
+    for warning in (*summary.warnings, *summary.rate_warnings(), *time_warnings(summary)):
         log.warning("%s", warning)
     if destination:
         summary.save(destination, job.settings.recorded("summarize"))
@@ -79,7 +84,9 @@ def gather(job: Job) -> Summary:
         raise PasError("A summary has no items left to join labels or rows to. Give those when summarising.")
     if not summaries:
         raise PasError(f"{saved[0].name} has no summary with a run id from {settings.since} to {settings.until}.")
-    summary = Summary.merge(summaries)
+    summary = Summary.joined(summaries, _time_asked(settings, summaries, rows), settings.model_version)
+    if saved:
+        summary = replace(summary, window=(settings.since, settings.until))
     check_settings_fit(summary, job.settings)
     if not rows:
         summary = summary.with_warnings(*unused_setting_warnings(summary, job))
@@ -88,6 +95,21 @@ def gather(job: Job) -> Summary:
     if len(summary) > settings.max_problems:
         raise too_many_problems(settings.max_problems)
     return replace(summary, inputs=(*summary.inputs, *job.inputs))
+
+
+def _time_asked(settings: Settings, summaries: list[Summary], rows: list[tuple[Any, AnySource]]) -> TimeReading | None:
+    """A series that was saved needs none of its settings again, and `period` alone cuts it coarser."""
+    held = next((summary.schema.time for summary in summaries if summary.schema.time), None)
+    name = settings.time or (held and held.name)
+    if not name or (len(summaries) == 1 and _leaves_time_to_run_id(settings, rows)):
+        return None
+    zone = settings.timezone or (held.timezone if held else UTC)
+    return TimeReading(Time(name, settings.period, zone), settings.date_format)
+
+
+def _leaves_time_to_run_id(settings: Settings, rows: list[tuple[Any, AnySource]]) -> bool:
+    """One run's summary is saved with no time key, like those before it, since its run id is saved beside it."""
+    return settings.command == "summarize" and bool(rows) and all(is_one_run(settings, source) for _, source in rows)
 
 
 def require_columns(job: Job) -> None:
@@ -119,6 +141,8 @@ def _places(data: Any, source: AnySource) -> set[object]:
 
 def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
     require_columns(job)
+    if _leaves_time_to_run_id(job.settings, opened):
+        job = job.with_settings(by=job.settings.keys[:-1], time=None)
     sheet = scans.read_sheet(job)
 
     def attempt() -> Summary:
@@ -173,6 +197,7 @@ def _summary_of_pass(job: Job, scan: Scan, partials: list[Partial], report: Task
     part = replace(
         summary.parts[0],
         code_digests=tuple(record.digest for record in report.records(CodeLoaded)),
+        run_id=job.settings.run_id if job.settings.command == "summarize" else None,
         row_settings=tuple(row_settings(job).items()),
     )
     return replace(summary, parts=(part,))

@@ -86,7 +86,7 @@ def join_sheet(row_spec: RowSpec, batch: pa.RecordBatch) -> Joined | None:
     """What the sheets of labels say of each row, if there are sheets."""
     if row_spec.sheet is None:
         return None
-    return row_spec.sheet.join(batch.column(row_spec.id), [batch.column(at) for at in row_spec.problem_keys])
+    return row_spec.sheet.join(batch.column(row_spec.id), row_spec.problem_columns(batch))
 
 
 def lists_as_rows(row_spec: RowSpec, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Array]:

@@ -15,7 +15,8 @@ from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, Requirement
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.moments.variables import LABEL, ROW_WEIGHT, prediction_names
 from pas_spark.tables import nested, unnamed_classes, values
-from pas_spark.tables.keys import describe_key, key_table
+from pas_spark.tables.cell_text import as_text
+from pas_spark.tables.keys import as_key, describe_key, has_value, key_table
 from pas_spark.tables.labels import CLASS_CURE, LABEL_CURE
 from pas_spark.tables.ratings import RATINGS_CURE
 from pas_spark.tables.source import tag
@@ -40,6 +41,16 @@ def report_broken(
     origin = tag(batch.schema.field(0), "origin", "")
     detail = f"{example} in {origin}" if origin else example
     report.add_invalid(rule.fault, broken, detail=detail, cure=_cure(rule, row_spec, batch))
+
+
+def report_untimed(untimed: Array, row_spec: RowSpec, batch: pa.RecordBatch, report: TaskReport) -> None:
+    assert row_spec.time
+    times = batch.column(row_spec.problem_keys[-1])
+    fault, cure = row_spec.time.fault()
+    origin = tag(batch.schema.field(0), "origin", "")
+    could_be_read = not pa.types.is_temporal(times.type)
+    cure = cure if could_be_read and has_value(as_key(times.filter(pa.array(untimed)))).any() else ""
+    report.add_invalid(fault, untimed, values=as_text(times), detail=f"in {origin}" if origin else "", cure=cure)
 
 
 def _example(

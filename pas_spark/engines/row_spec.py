@@ -8,10 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from pas_spark.engines.selection import Selection
+from pas_spark.engines.time_column import TimeColumn
 from pas_spark.moments.design import Design
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.scoring.spec import ModelOptions, ModelSource
-from pas_spark.tables.keys import key_type
+from pas_spark.tables.keys import as_key, key_type
 from pas_spark.tables.labels import LabelSheet
 from pas_spark.tables.names import folded
 
@@ -22,6 +23,7 @@ class RowSpec:
     columns: list[str]  # the distinct columns to read; each role below is a position among them
     types: list[pa.DataType]
     keys: list[int]  # the keys, then the covariates
+    time: TimeColumn | None = None  # how to read the last key, if that is the time
     label: int | None = None
     predictions: list[int] = field(default_factory=list)
     features: list[int] = field(default_factory=list)
@@ -57,6 +59,23 @@ class RowSpec:
         return self.keys[: len(self.keys) - self.covariate_count]
 
     @property
+    def time_place(self) -> int:
+        """The time's place among the keys."""
+        return len(self.problem_keys) - 1
+
+    def problem_columns(self, batch: pa.RecordBatch) -> list[pa.Array]:
+        """Each row's keys as the input has them, but with its period for its time."""
+        columns = [batch.column(at) for at in self.problem_keys]
+        if self.time:
+            columns[-1] = self.time.keys(columns[-1])
+        return columns
+
+    def key_columns(self, batch: pa.RecordBatch) -> list[pa.Array]:
+        """Each row's keys, covariates and strata."""
+        others = [batch.column(at) for at in (*self.keys[len(self.problem_keys) :], *self.strata)]
+        return [as_key(column) for column in (*self.problem_columns(batch), *others)]
+
+    @property
     def feature_names(self) -> dict[int, str]:
         """By position."""
         return {position: self.columns[position] for position in self.features}
@@ -75,6 +94,8 @@ class RowSpec:
     def key_schema(self) -> pa.Schema:
         """What tells a summary's entries apart: the keys, covariates and strata, the band and the cluster."""
         types = [key_type(self.types[at]) for at in (*self.keys, *self.strata)]
+        if self.time:
+            types[self.time_place] = self.time.key_type(types[self.time_place])
         types += [pa.int16()] * bool(self.design.cuts) + [self.cluster_type] * bool(self.design.cluster)
         return pa.schema([(f"k{index}", kind) for index, kind in enumerate(types)])
 

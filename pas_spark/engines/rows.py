@@ -24,7 +24,7 @@ from pas_spark.engines.columns import (
 )
 from pas_spark.engines.hashing import combined, hash_values
 from pas_spark.engines.predicted_classes import note_labels
-from pas_spark.engines.row_faults import note_words, report_broken
+from pas_spark.engines.row_faults import note_words, report_broken, report_untimed
 from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, requirements
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.selection import RowLottery, Selection
@@ -138,14 +138,15 @@ def _selected(row_spec: RowSpec, selection: Selection, batches: Batches, resourc
     """The choice is made before any feature is decoded, tokenised or fetched."""
     lottery = RowLottery(selection.seed, selection.stream + resources.partition)
     without_model = replace(row_spec, model=None)
-    cell_places = [*row_spec.problem_keys, *row_spec.strata]
+    first_stratum = len(row_spec.keys)
+    cell_places = [*range(len(row_spec.problem_keys)), *range(first_stratum, first_stratum + len(row_spec.strata))]
     for batch in rechunk(batches, BATCH_ROWS):
         size = batch.num_rows
         rows = _unscored_rows(without_model, batch)
         is_open = np.isnan(rows.label) & rows.counted
         for features in (batch.column(at) for at in row_spec.features if batch.column(at).null_count):
             is_open &= features.is_valid().to_numpy(zero_copy_only=False)  # so that every empty one is reported
-        cell_keys = key_table([as_key(batch.column(at)) for at in cell_places], selection.cells.column_names, size)
+        cell_keys = key_table([rows.keys.column(at) for at in cell_places], selection.cells.column_names, size)
         taken = is_open & selection.takes(cell_keys, lottery.draw(batch, row_spec.problem_keys, row_spec.id))
         if selection.is_first:
             # A row of no weight needs no score, but a label in the sheet must still find it.
@@ -176,7 +177,11 @@ def _read_batch(
             report_broken(rule, broken, row_spec, batch, variables=variables, report=report)
             invalid |= broken
 
-    keys = [as_key(batch.column(at)) for at in (*row_spec.keys, *row_spec.strata)]
+    keys = row_spec.key_columns(batch)
+    if row_spec.time and keys[row_spec.time_place].null_count:
+        untimed = keys[row_spec.time_place].is_null().to_numpy(zero_copy_only=False) & has_weight
+        report_untimed(untimed, row_spec, batch, report)
+        invalid |= untimed
     if design.cuts:
         keys.append(pa.array(band(variables[FIRST_PREDICTION], row_spec)))
     if design.cluster:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pas_spark.engines.scan import Scan
 from pas_spark.tables.file_source import FileSource
-from pas_spark.tables.keys import as_key, group_rows, key_table
+from pas_spark.tables.keys import group_rows, key_table
 from pas_spark.tables.source import BATCH_ROWS, MemorySource, Piece
 
 Item = TypeVar("Item")
@@ -48,12 +48,12 @@ def shares_of(scan: Scan) -> list[list[Piece]]:
 
 def _has_very_many_keys(scan: Scan, piece: Piece) -> bool:
     """Each thread would then hold nearly all the problems, and merging them would undo the gain."""
-    places = [*scan.row_spec.keys, *scan.row_spec.strata]
     batch = next(piece(), None)
     if batch is None:
         return False
     batch = batch.slice(0, BATCH_ROWS)
-    keys = key_table([as_key(batch.column(at)) for at in places], list(map(str, range(len(places)))), batch.num_rows)
+    columns = scan.row_spec.key_columns(batch)
+    keys = key_table(columns, list(map(str, range(len(columns)))), batch.num_rows)
     return bool(group_rows(keys)[1].num_rows > 0.8 * BATCH_ROWS)
 
 

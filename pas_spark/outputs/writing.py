@@ -20,6 +20,7 @@ from pas_spark.outputs.single_file import FileWriter
 from pas_spark.outputs.spark_tables import SparkWriter
 from pas_spark.outputs.writer import DescribeFrame, Diagnostics, Writer
 from pas_spark.tables.inputs import AnySource
+from pas_spark.tables.names import folded, free_names
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -59,6 +60,9 @@ def check_destination(destination: Destination) -> None:
 def write_table(
     table: pa.Table, diagnostics: Diagnostics | None, destination: Destination, inputs: Sequence[Any]
 ) -> None:
+    if destination.run_id and RUN_ID in map(folded, table.column_names):
+        # The periods of a series are the ids of other runs, and the write adds a column for its own.
+        table = table.rename_columns(free_names(table.column_names, [RUN_ID]))
     with _checked_writer(destination, inputs) as writer:
         writer.save_table(table, None if diagnostics is None else diagnostics | {RUN_ID: destination.run_id})
     _done(destination)

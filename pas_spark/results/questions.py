@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
-from pas_spark.outputs.destination import RUN_ID
 from pas_spark.reporting.names import TERMINAL_LENGTH, value_names
 from pas_spark.stats import decisions
 from pas_spark.stats.posterior import Posterior
@@ -20,7 +19,7 @@ from pas_spark.stats.survey_fit import SurveyFit
 from pas_spark.summary import Summary
 from pas_spark.tables import keys
 from pas_spark.tables.cell_text import as_text
-from pas_spark.tables.names import find_column, folded, free_names
+from pas_spark.tables.names import find_column, folded
 
 MOST_PAIRS = 100_000
 
@@ -90,7 +89,7 @@ class AnswerTables:
             name: np.bincount(groups.of_problem, getattr(problems, name)[self._filled]).astype(np.int64)
             for name in ("n_labeled", "n_unlabeled")
         }
-        return _table(groups.keys, self.estimates(groups) | counts)
+        return _table(self.summary, groups.keys, self.estimates(groups) | counts)
 
     def estimates(self, groups: Groups) -> dict[str, Array]:
         lower, upper = groups.posterior.interval(self.alpha)
@@ -112,7 +111,7 @@ class AnswerTables:
         found = decisions.differences(self.fit.of_groups(problem_group), first, second, self.alpha)
         columns = {"level": values.take(first), "versus": values.take(second), "difference": found.estimate}
         columns |= {"ci_lower": found.lower, "ci_upper": found.upper, "different": found.different}
-        return _table(levels.select(outer).take(first), columns)
+        return _table(self.summary, levels.select(outer).take(first), columns)
 
     def rank(self, key: Names, within: Names) -> pa.Table:
         inner, outer = resolve_key_and_groups(key, within, self.summary.schema.by)
@@ -122,7 +121,8 @@ class AnswerTables:
         ranks = dict(zip(("rank", "rank_lower", "rank_upper"), self.ranks(posterior, block), strict=True))
         absent = np.isnan(posterior.mean)
         columns = {name: pa.array(column, pa.int64(), mask=absent) for name, column in ranks.items()}
-        return _table(groups.keys, self.estimates(groups) | columns).take(np.lexsort([ranks["rank"], absent, block]))
+        table = _table(self.summary, groups.keys, self.estimates(groups) | columns)
+        return table.take(np.lexsort([ranks["rank"], absent, block]))
 
     def ranks(self, posterior: Posterior, block: Array) -> tuple[Array, Array, Array]:
         """Each entry's rank in its block, and the two ends of that rank's interval."""
@@ -139,7 +139,7 @@ class AnswerTables:
         # Under a fitted prior this is each flag's own chance of being wrong, which bounds the false discovery rate.
         flagged = not_above <= self.alpha if self._is_shrunk else decisions.discoveries(not_above, self.alpha)
         columns = {"estimate": posterior.mean, "probability": 1 - not_above, "flagged": flagged}
-        return _table(self.summary.keys.filter(self._filled), columns)
+        return _table(self.summary, self.summary.keys.filter(self._filled), columns)
 
 
 def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Table]:
@@ -151,12 +151,13 @@ def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Tab
     return np.argsort(order)[group], distinct.take(order)
 
 
-def _table(key_table: pa.Table, columns: dict[str, Any]) -> pa.Table:
+def _table(summary: Summary, key_table: pa.Table, columns: dict[str, Any]) -> pa.Table:
     arrays = [
         pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column for column in columns.values()
     ]
     return pa.table(
-        [*key_table.columns, *arrays], names=[*free_names(key_table.column_names, [*columns, RUN_ID]), *columns]
+        [*key_table.columns, *arrays],
+        names=[*summary.schema.key_names(list(columns), key_table.column_names), *columns],
     )
 
 

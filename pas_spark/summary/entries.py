@@ -13,7 +13,10 @@ from pas_spark.base.errors import PasError
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.units import NO_CLUSTER, Units
 from pas_spark.summary.schema import SummarySchema
+from pas_spark.summary.timeline import positions
 from pas_spark.tables import keys as key_columns
+from pas_spark.tables.periods import Time
+from pas_spark.tables.values import is_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +41,7 @@ def combine(partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: Summary
     after_keys = len(schema.by)
     after_covariates = after_keys + len(schema.covariates)
     after_strata = len(names) - 1 if design.cluster else len(names)
-    problem, keys = key_columns.sorted_groups(descriptors.select(range(after_keys)))
+    problem, keys = _sorted_problems(descriptors.select(range(after_keys)), schema.time)
     covariates = {
         name: _one_each(key_columns.as_array(descriptors.column(after_keys + index)), problem, keys, name)
         for index, name in enumerate(schema.covariates)
@@ -62,6 +65,37 @@ def combine(partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: Summary
     moments = moments.take(member) if len(entry) == count else moments.merge(entry, count)
     units = Units(moments, problem[member], stratum[member], cluster[member])
     return Entries(keys, covariates, units, strata, clusters), entry
+
+
+def _sorted_problems(table: pa.Table, time: Time | None) -> tuple[Array, pa.Table]:
+    problem, keys = key_columns.sorted_groups(table)
+    if time is None:
+        return problem, keys
+    last = keys.num_columns - 1
+    periods = keys.column(last)
+    if pa.types.is_timestamp(periods.type) and periods.type.tz:
+        # Spark hands every instant back in UTC.
+        return problem, keys.set_column(last, keys.column_names[last], periods.cast(time.instant_type))
+    if not is_text(periods.type):
+        return problem, keys
+    order = key_columns.sort_order(keys.set_column(last, "", pa.array(positions(periods, time))))
+    return np.argsort(order)[problem], keys.take(order)
+
+
+def without_untimed(
+    partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: SummarySchema
+) -> tuple[list[tuple[pa.Table, ProblemMoments]], list[tuple[pa.Table, ProblemMoments]]]:
+    """The partials' entries that have a period, and those that have none. Those hold only dropped rows."""
+    timed = []
+    untimed = []
+    for table, moments in partials:
+        if schema.time is None or not table.column(len(schema.by) - 1).null_count:
+            timed.append((table, moments))
+            continue
+        has_period = key_columns.has_value(key_columns.as_array(table.column(len(schema.by) - 1)))
+        timed.append((table.filter(has_period), moments.take(has_period)))
+        untimed.append((table.filter(~has_period), moments.take(~has_period)))
+    return timed, untimed
 
 
 def _one_each(values: pa.Array, group: Array, keys: pa.Table, name: str) -> pa.Array:

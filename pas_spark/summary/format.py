@@ -20,11 +20,13 @@ from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.summary.stored_runs import decode_runs, encode_runs
 from pas_spark.tables.keys import as_key, key_table
 from pas_spark.tables.names import free_names
+from pas_spark.tables.periods import Time
 
 FORMATS = (1, 2)
 VERSION = "summary_format"
 ID = "summary_id"
 INFO = "summary_info"
+_FIRST_FIELDS = ("by", "label", "predictions", "covariates", "label_map", "model")
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def _description(summary: StoredSummary, columns: list[str], entries: int) -> di
     description = {
         "problems": entries,
         "columns": columns,
-        "meaning": {name: value for name, value in asdict(schema).items() if name not in ("design", "sampled")},
+        "meaning": {name: value for name, value in asdict(schema).items() if name in _FIRST_FIELDS},
         "parts": [{"id": part.id, "digest": part.digest} for part in summary.parts],
         "warnings": summary.warnings,
         "version": __version__,
@@ -78,6 +80,9 @@ def _description(summary: StoredSummary, columns: list[str], entries: int) -> di
     optional = {
         "design": asdict(schema.design) if schema.stored_format > 1 else None,
         "sampled": schema.sampled,
+        "time": schema.time and asdict(schema.time),
+        "model_version": schema.model_version,
+        "versions_name_models": schema.versions_name_models,
         "part_notes": {
             part.id: {"version": part.version, "multi_label": part.multi_label}
             for part in summary.parts
@@ -85,6 +90,8 @@ def _description(summary: StoredSummary, columns: list[str], entries: int) -> di
         },
         "part_code": {part.id: part.code_digests for part in summary.parts if part.code_digests},
         "part_settings": {part.id: dict(part.row_settings) for part in summary.parts if part.row_settings},
+        "part_models": {part.id: part.models for part in summary.parts if part.models},
+        "part_untimed_rows": {part.id: part.untimed_rows for part in summary.parts if part.untimed_rows},
         "merged_runs": summary.merged_runs and encode_runs(summary.merged_runs),
     }
     return description | {name: value for name, value in optional.items() if value}
@@ -110,6 +117,9 @@ def _decoded(table: pa.Table, description: dict[str, Any]) -> StoredSummary:
         **_with_tuples(description["meaning"]),
         design=Design(**_with_tuples(description.get("design", {}))),
         sampled=description.get("sampled", False),
+        time=Time(**description["time"]) if "time" in description else None,
+        model_version=description.get("model_version"),
+        versions_name_models=description.get("versions_name_models", False),
     )
     run_id = str(table[RUN_ID][0].as_py()) if RUN_ID in table.column_names else None
     table = table.slice(0, entries)
@@ -134,6 +144,8 @@ def _decoded_part(part: dict[str, Any], description: dict[str, Any], run_id: str
         run_id=run_id,
         code_digests=tuple(noted("part_code", ())),
         row_settings=tuple(noted("part_settings", {}).items()),
+        models=tuple(noted("part_models", ())),
+        untimed_rows=noted("part_untimed_rows", 0),
     )
 
 

@@ -8,16 +8,23 @@ import numpy as np
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import PasError, listed
 from pas_spark.moments.design import Design
 from pas_spark.moments.units import Units
 from pas_spark.stats.cells import cell_numbers
 from pas_spark.stats.extent import Extent
 from pas_spark.stats.run_rates import UnevenRates
 from pas_spark.summary.schema import Part
+from pas_spark.summary.series import SHOWN_FINGERPRINT
 from pas_spark.tables.keys import describe_key
+from pas_spark.tables.run_names import natural_order
 
 _FIRST_RELEASE = "0.1.0"
+_MOST_MODELS_NAMED = 4
+_MIXED_MODELS_CURE = (
+    "Pass --time run_id, or a column of dates as time, and each model gets its own correction. Or keep to one model's "
+    "runs with --since and --until, or summarise the earlier rows again with the new model."
+)
 
 
 def check_distinct_parts(parts: Sequence[Part]) -> None:
@@ -26,7 +33,41 @@ def check_distinct_parts(parts: Sequence[Part]) -> None:
         raise PasError("The same summary is given twice, so its rows would count twice. Give each one once.")
 
 
-def part_warnings(parts: Sequence[Part]) -> list[str]:
+def check_one_model(models: Sequence[str | None], parts: Sequence[Sequence[Part]]) -> None:
+    """For summaries with no time. `models` and `parts` have an item for each."""
+    if len(set(models)) > 1:
+        runs = [(model, part.run_id) for model, own in zip(models, parts, strict=True) for part in own]
+        raise PasError(
+            "The summaries come from different models, or from one model with different features or output "
+            f"settings{_runs_by_model(runs)}. {_MIXED_MODELS_CURE} With learn, each run fits a new model."
+        )
+
+
+def mixed_score_warnings(parts: Sequence[Part]) -> list[str]:
+    """For saved scores with no versions. It is no error, as the releases did not know their models."""
+    runs = [(model, part.run_id) for part in parts for model in part.models]
+    if len({model for model, _ in runs}) < 2:
+        return []
+    return [
+        f"The saved scores come from different models{_runs_by_model(runs)}. They were taken for one model's, which "
+        f"can bias the estimates. {_MIXED_MODELS_CURE}"
+    ]
+
+
+def _runs_by_model(runs: Sequence[tuple[str | None, str | None]]) -> str:
+    named: dict[str | None, list[str]] = {}
+    for model, run_id in runs:
+        if run_id:
+            named.setdefault(model, []).append(run_id)
+    groups = [
+        f"{listed(sorted(run_ids, key=natural_order))} had {model[:SHOWN_FINGERPRINT] if model else 'no model'}"
+        for model, run_ids in named.items()
+    ]
+    more = f"; and {len(groups) - _MOST_MODELS_NAMED:,} more" if len(groups) > _MOST_MODELS_NAMED else ""
+    return f": runs {'; '.join(groups[:_MOST_MODELS_NAMED])}{more}" if groups else ""
+
+
+def part_warnings(parts: Sequence[Part], has_versions: bool) -> list[str]:
     """Each of these stays true whatever is added later."""
     warnings = []
     likenesses = [part.likeness for part in parts if part.likeness]
@@ -42,7 +83,7 @@ def part_warnings(parts: Sequence[Part]) -> list[str]:
             f"were saved by version {_FIRST_RELEASE}, which took a softmax. Summarise those rows again."
         )
     digests = [set(part.code_digests) for part in parts if part.code_digests]
-    if digests and not set.intersection(*digests):
+    if digests and not has_versions and not set.intersection(*digests):
         warnings.append(
             "The summaries' models have the same fingerprint, but differ in their preprocess, their code, their "
             "tokenizer or a value that these use. If that changes the predictions, summarise the earlier rows again "

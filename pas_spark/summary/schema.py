@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -10,6 +11,8 @@ from pas_spark.base.version import __version__
 from pas_spark.moments.design import Design
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.tables.names import folded, free_names
+from pas_spark.tables.periods import Time
+from pas_spark.tables.time_keys import RUN_NAME
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,17 @@ class SummarySchema:
     model: str | None = None  # a digest of the weights, the features and the output mode
     design: Design = field(default_factory=Design)
     sampled: bool = False  # made with score_tolerance. It merges with a summary that was not
+    time: Time | None = None  # it is the last of `by`
+    model_version: str | None = None  # it is the last of the design's strata
+    versions_name_models: bool = False  # the versions hold several models' fingerprints, so `model` is None
+
+    def key_names(self, taken: Sequence[str], keys: Sequence[str] | None = None) -> list[str]:
+        """The names of the keys, or of some of them, in a table that has the `taken` columns too.
+
+        A write can add `run_id`, so no plain key has that name. A time keeps it until such a write.
+        """
+        is_time = self.time is not None and folded(self.time.name) == RUN_NAME
+        return free_names(self.by if keys is None else keys, taken if is_time else [*taken, RUN_NAME])
 
     @property
     def layout(self) -> MomentLayout:
@@ -55,12 +69,6 @@ class SummarySchema:
             raise PasError(
                 f"The summaries have different designs: {name} is {shown(ours)} in one and {shown(theirs)} in another. "
                 "Summarise both the same way."
-            )
-        if self.model != other.model:
-            raise PasError(
-                "The summaries come from different models, or from one model with different features or output "
-                "settings. Summarise the earlier rows again with the new model, or leave them out. With learn, each "
-                "run fits a new model, so give all the rows to one run."
             )
 
 
@@ -95,3 +103,5 @@ class Part:
     likeness: str | None = None  # a digest that other rows could have too. It is not saved
     code_digests: tuple[str, ...] = ()  # of its model's preprocess and code. Workers can differ, if that keeps state
     row_settings: tuple[tuple[str, str], ...] = ()  # the settings for rows that the schema does not hold
+    models: tuple[str, ...] = ()  # the fingerprints behind its predictions, where the schema does not hold them
+    untimed_rows: int = 0  # those that were dropped for their time, and so are in no period

@@ -23,13 +23,23 @@ from pas_spark.outputs.writing import write_table
 from pas_spark.stats.extent import Extent, share_left_out
 from pas_spark.stats.run_rates import RunCounts, uneven_rates
 from pas_spark.stats.sample import Sample
+from pas_spark.summary import series, timeline
 from pas_spark.summary.digest import digest, is_proof
-from pas_spark.summary.entries import Entries, combine
+from pas_spark.summary.entries import Entries, combine, without_untimed
 from pas_spark.summary.format import StoredSummary, encode
-from pas_spark.summary.merge_checks import check_distinct_parts, part_warnings, rate_warning, sample_warnings
+from pas_spark.summary.merge_checks import (
+    check_distinct_parts,
+    check_one_model,
+    part_warnings,
+    rate_warning,
+    sample_warnings,
+)
 from pas_spark.summary.schema import Part, SummarySchema
 from pas_spark.summary.stored_runs import MOST_STORED_COUNTS
 from pas_spark.tables import keys as key_columns
+from pas_spark.tables.names import free_names
+from pas_spark.tables.periods import Time
+from pas_spark.tables.time_keys import RUN_NAME, TimeReading
 from pas_spark.tables.to_pandas import exact_pandas
 
 if TYPE_CHECKING:
@@ -61,6 +71,8 @@ class Summary(Entries):
     usage: dict[str, int] = field(default_factory=dict)  # this run's calls to an endpoint, and their tokens
     advice: tuple[str, ...] = ()  # on speed. It does not bear on the result
     merged_runs: RunCounts | None = None  # None for a single run
+    runs: tuple[Summary, ...] = ()  # those that it was added from in this process, none of them a sum itself
+    window: tuple[str | None, str | None] = (None, None)  # the `since` and `until` by which its runs were chosen
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(map(redact, self.warnings)))
@@ -77,8 +89,10 @@ class Summary(Entries):
 
         Each table has the columns of `schema.descriptor_names`, and may repeat an entry.
         """
-        entries, _ = combine(partials, schema)
-        part = Part(id=uuid.uuid4().hex, digest=None, multi_label=multi_label)
+        timed, untimed = without_untimed(partials, schema)
+        entries, _ = combine(timed, schema)
+        untimed_rows = sum(int(moments.n_dropped.sum()) for _, moments in untimed)
+        part = Part(id=uuid.uuid4().hex, digest=None, multi_label=multi_label, untimed_rows=untimed_rows)
         return cls(**vars(entries), schema=schema, parts=(part,), **rest)._with_digest()
 
     @classmethod
@@ -119,25 +133,48 @@ class Summary(Entries):
         Raises:
             PasError: If they were made in different ways, or if one is given twice.
         """
-        if len(summaries) == 1:
-            return summaries[0]
+        return cls.joined(summaries)
+
+    @classmethod
+    def joined(
+        cls, summaries: Sequence[Summary], time: TimeReading | None = None, model_version: str | None = None
+    ) -> Summary:
+        """`merge`, with the settings that make a series. Programs give those to `pas_spark.summarize` instead."""
+        first = summaries[0]
+        has_time = time is None or time.time == first.schema.time
+        if len(summaries) == 1 and has_time and model_version in (None, first.schema.model_version):
+            return first
         parts = tuple(part for summary in summaries for part in summary.parts)
         check_distinct_parts(parts)
         # An empty summary says nothing of its model's weights or outputs.
         filled = [summary for summary in summaries if len(summary)] or summaries[:1]
-        for summary in filled[1:]:
-            filled[0].schema.check_matches(summary.schema)
-        schema = replace(filled[0].schema, sampled=any(summary.schema.sampled for summary in filled))
+        time = series.common_time([summary.schema for summary in filled], time)
+        if time:
+            # A sum that has no time yet gets it, and its versions, from the runs that it was added from.
+            filled = [run for each in filled for run in ((each.schema.time is None and each.runs) or [each])]
+            filled = [summary for summary in filled if len(summary)] or filled[:1]
+        described = [series.Described(summary.schema, summary.descriptors(), summary.parts) for summary in filled]
+        time_warnings: list[str] = []
+        if time:
+            described, time_warnings = series.with_time(described, time)
+        described = series.with_versions(described, model_version)
+        for other in described[1:]:
+            described[0].schema.check_matches(other.schema)
+        check_one_model([each.schema.model for each in described], [summary.parts for summary in filled])
+        schema = replace(described[0].schema, sampled=any(summary.schema.sampled for summary in filled))
+        if schema.versions_name_models:
+            models = {part.id: (each.schema.model,) for each in filled if each.schema.model for part in each.parts}
+            parts = tuple(replace(part, models=models.get(part.id, part.models)) for part in parts)
         partials = [
-            (summary.descriptors(), as_sampled(summary.units.moments) if schema.sampled else summary.units.moments)
-            for summary in filled
+            (each.descriptors, as_sampled(summary.units.moments) if schema.sampled else summary.units.moments)
+            for each, summary in zip(described, filled, strict=True)
         ]
         entries, places = combine(partials, schema)
         new_entries = np.split(places, np.cumsum([len(moments) for _, moments in partials])[:-1])
 
         usage_names = [name for summary in summaries for name in summary.usage]
         warnings = [warning for summary in summaries for warning in summary.warnings]
-        warnings += part_warnings(parts)
+        warnings += time_warnings + part_warnings(parts, schema.versions_name_models)
         warnings += sample_warnings([summary.extent for summary in filled], new_entries, entries.units)
         return cls(
             **vars(entries),
@@ -150,7 +187,59 @@ class Summary(Entries):
             usage={name: sum(summary.usage.get(name, 0) for summary in summaries) for name in usage_names},
             advice=tuple(line for summary in summaries for line in summary.advice),
             merged_runs=RunCounts.merge([summary._run_counts() for summary in filled], new_entries),
+            runs=tuple(run for each in summaries for run in each.runs or [each]) if len(summaries) > 1 else first.runs,
+            window=first.window if len(summaries) == 1 else (None, None),
         )
+
+    def by_run(self) -> Summary | None:
+        """Tell apart the runs that were added.
+
+        Returns:
+            The series whose periods are the runs, with one more key: the run ids if they are distinct dates or
+            numbers, and otherwise the runs' places in the order given. It is None for a single run, for a sum that
+            was saved as one, and for a summary that has a time.
+        """
+        runs = [run for run in self.runs if len(run)]
+        if len(runs) < 2 or self.schema.time:
+            return None
+        run_ids = [series.run_id_of(run.parts) for run in runs]
+        if None in run_ids or len(set(run_ids)) < len(runs) or timeline.are_names(pa.array(run_ids)):
+            run_ids = [str(number) for number in range(len(runs))]
+        name = free_names([RUN_NAME], self.schema.by)[0]
+        placed = []
+        for run, run_id in zip(runs, run_ids, strict=True):
+            schema = replace(run.schema, by=(*run.schema.by, name), time=Time(name))
+            keys = key_columns.key_table([*run.keys.columns, pa.repeat(run_id, len(run))], schema.by, len(run))
+            placed.append(replace(run, schema=schema, keys=keys))
+        return replace(Summary.merge(placed), runs=(), window=self.window)
+
+    @cached_property
+    def time_positions(self) -> Array:
+        """For each group, how many periods lie between the first and its own. All are 0 if there is no time."""
+        time = self.schema.time
+        return timeline.positions(self.keys.columns[-1], time) if time else np.zeros(len(self))
+
+    def missing_periods(self) -> list[Any]:
+        """Find the gaps in a series.
+
+        Returns:
+            The periods that have no rows, in order, from the first period or `since` to the last or `until`. With no
+            `period`, only dates that are plainly daily, weekly or monthly have any.
+        """
+        if self.schema.time is None:
+            return []
+        has_rows = self.problems.n_labeled + self.problems.n_unlabeled > 0
+        return timeline.missing(self.keys.columns[-1].filter(has_rows), self.schema.time, *self.window)
+
+    @cached_property
+    def stratum_version(self) -> Array:
+        """Each stratum's model version, numbered from 0 in the order in which they first appear in time."""
+        if self.schema.model_version is None:
+            return np.zeros(self.strata.num_rows, dtype=np.intp)
+        version, names = key_columns.sorted_groups(self.strata.select([len(self.schema.design.strata) - 1]))
+        first_seen = np.full(names.num_rows, np.inf)
+        np.minimum.at(first_seen, version[self.units.stratum], self.time_positions[self.units.problem])
+        return np.asarray(np.argsort(np.argsort(first_seen, kind="stable"))[version])
 
     def _run_counts(self) -> RunCounts:
         if self.merged_runs:
@@ -264,7 +353,7 @@ class Summary(Entries):
             "problems": len(self),
             "labeled": int(problems.n_labeled.sum()),
             "unlabeled": int(problems.n_unlabeled.sum()),
-            "dropped": int(problems.n_dropped.sum()),
+            "dropped": int(problems.n_dropped.sum()) + sum(part.untimed_rows for part in self.parts),
         }
         if self.scored:
             counts["scored"] = self.scored

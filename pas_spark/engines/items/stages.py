@@ -80,7 +80,8 @@ def _work_on_items(
 
 def _identify(row_spec: RowSpec, batch: pa.RecordBatch, buckets: Buckets, report: TaskReport) -> tuple[Array, Array]:
     """The hash of each row's keys and id, and a mask of the rows that have an id. It also notes what the ids show."""
-    hashes = combined((hash_values(batch.column(at)) for at in (*row_spec.problem_keys, row_spec.id)), batch.num_rows)
+    columns = [*row_spec.problem_columns(batch), batch.column(row_spec.id)]
+    hashes = combined(map(hash_values, columns), batch.num_rows)
     has_id = is_identifier(row_spec, batch.column(row_spec.id), row_spec.id)
     if row_spec.finds_repeats:
         note_identifiers(row_spec, batch, row_spec.id, unnamed=~has_id, report=report)
