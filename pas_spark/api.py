@@ -128,6 +128,7 @@ def estimate(
     to: Names | None = None,
     key: Names | None = None,
     within: Names | None = None,
+    better: Literal["higher", "lower"] | None = "higher",
     baseline: Value | None = None,
     value: float | None = None,
     output: Location | None = None,
@@ -135,6 +136,7 @@ def estimate(
     run_id: RunId | None = None,
     overwrite: bool | None = False,
     report: Location | None = None,
+    title: str | None = None,
     rollup_output: Location | None = None,
     compare_output: Location | None = None,
     rank_output: Location | None = None,
@@ -221,6 +223,7 @@ def estimate(
         key: The key whose values are compared or ranked. By default, every key not in within. For strengths, the two
             sides of a match.
         within: A key within whose values to compare or rank.
+        better: Which figures get rank 1.
         baseline: The value to compare the others with. By default, all pairs.
         value: The line that a group may be over.
         output: A Parquet folder, a .csv file, table:name, or - for standard output.
@@ -228,6 +231,7 @@ def estimate(
         run_id: A name for this run. A rerun replaces just its rows of the output.
         overwrite: Replace earlier output of this job.
         report: Write a self-contained HTML page here.
+        title: The report's title. By default it says what was estimated.
         rollup_output: Also write the roll-up here, from the same pass.
         compare_output: Also write the comparisons here.
         rank_output: Also write the ranks here.
@@ -609,6 +613,7 @@ def backtest(
     run_id: RunId | None = None,
     overwrite: bool | None = False,
     report: Location | None = None,
+    title: str | None = None,
     input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta", "feather"] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -684,6 +689,7 @@ def backtest(
         run_id: A name for this run. A rerun replaces just its rows of the output.
         overwrite: Replace earlier output of this job.
         report: Write a self-contained HTML page here.
+        title: The report's title. By default it says what was estimated.
         input_format: The format of the input, where its suffix does not tell.
         encoding: The encoding of text files. Guessed for each file.
         delimiter: One character, tab, or blanks for any run of blanks and tabs. Guessed for each file.

@@ -444,6 +444,7 @@ class Settings:
     within: list[str] = setting(
         "contrast", ListOf(text), [], "A key within whose values to compare or rank.", needs=Need.COMPARISON_OR_RANKING
     )
+    better: str = setting("order", OneOf("higher", "lower"), "higher", "Which figures get rank 1.")
     baseline: str | None = setting(
         "compare",
         text,
@@ -488,6 +489,7 @@ class Settings:
     overwrite: bool = setting("output", switch, False, "Replace earlier output of this job.", needs=Need.ANY_OUTPUT)
 
     report: str | None = setting("report", text, None, "Write a self-contained HTML page here.", accepts="Location")
+    title: str | None = setting("report", text, None, "The report's title. By default it says what was estimated.")
 
     keep: list[str] = setting(
         "score", ListOf(text), [], "A column to copy beside the predictions. By default all but the features."
@@ -671,6 +673,7 @@ TASKS = {
     "random": "Choose what to estimate, and how",
     "rollup": "Ask a question",
     "contrast": "Ask a question",
+    "order": "Ask a question",
     "compare": "Ask a question",
     "above": "Ask a question",
     "backtest": "Hide labels",
@@ -682,11 +685,11 @@ TASKS = {
 _ROWS = ("input", "columns", "time", "design", "model", "endpoint", "learning")
 _ESTIMATES = (*_ROWS, "sampling", "random", "estimation", "metric", "summaries", "output")
 COMMAND_GROUPS = {
-    "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "compare", "above"),
+    "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "order", "compare", "above"),
     "rollup": (*_ESTIMATES, "rollup"),
     "compare": (*_ESTIMATES, "contrast", "compare"),
-    "rank": (*_ESTIMATES, "contrast"),
-    "strengths": (*_ESTIMATES, "contrast"),
+    "rank": (*_ESTIMATES, "contrast", "order"),
+    "strengths": (*_ESTIMATES, "contrast", "order"),
     "above": (*_ESTIMATES, "above"),
     "summarize": (*_ROWS, "sampling", "random", "output"),
     "score": ("input", "model", "endpoint", "learning", "score", "output"),

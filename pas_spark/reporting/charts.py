@@ -96,9 +96,9 @@ def method_figures(result: EstimatesView, listing: Listing) -> dict[str, Figure]
 
 
 def _ranked(result: EstimatesView, listing: Listing) -> Figure:
-    """Each group's estimate and interval, from the highest down."""
+    """Each group's estimate and interval, from the best down."""
     estimate = listing.column("estimate")
-    order = highest_first(estimate)
+    order = highest_first(-estimate if result.diagnostics["settings"]["better"] == "lower" else estimate)
     places = _thinned(np.arange(len(order)), MOST_INTERVALS)
     rows = order[places]
     ranks = places + 1

@@ -64,17 +64,18 @@ class Entry:
 
 @dataclass(frozen=True)
 class Contrast:
-    """The levels that one level is clearly above, and those that it cannot be told from."""
+    """The levels that one level is clearly ahead of, and those that it cannot be told from."""
 
     rank: int
     name: str
-    higher_than: str
+    ahead_of: str
     level_with: str
 
 
 @dataclass(frozen=True)
 class Leaderboard:
     title: str
+    finding: str  # who is first
     headline: str
     axis: Axis
     overall: float | None  # per cent of the axis
@@ -82,13 +83,14 @@ class Leaderboard:
     differences: str
     contrasts: list[Contrast]
     without_estimate: int
+    lower_is_better: bool
 
 
 @dataclass(frozen=True)
 class _Ranked:
     """The levels of a standing in order. A level is known by its index in the standing."""
 
-    order: Array  # the levels that have an estimate, from the highest down
+    order: Array  # the levels that have an estimate, from the best down
     places: Array  # the positions in `order` that are shown
     rank: Array  # of every level
     names: dict[int, str]  # of the levels that the page may mention
@@ -96,14 +98,15 @@ class _Ranked:
     @classmethod
     def of(cls, standing: Standing, most: int) -> _Ranked:
         levels = standing.levels
-        order = highest_first(levels.estimate)
+        merit = -levels.estimate if standing.lower_is_better else levels.estimate
+        order = highest_first(merit)
         places = np.arange(len(order))
         if len(order) > most:
             places = np.concatenate([places[:_EACH_END], places[-_EACH_END:]])
         named = order[places] if standing.versus_each is None else order
         names = dict(zip(named.tolist(), group_names(levels.keys.take(named)), strict=True))
         one_block = np.zeros(len(levels.estimate), dtype=np.intp)
-        return cls(order=order, places=places, rank=ranks(levels.estimate, one_block), names=names)
+        return cls(order=order, places=places, rank=ranks(merit, one_block), names=names)
 
     @property
     def shown(self) -> Array:
@@ -122,6 +125,7 @@ class _Ranked:
 def leaderboard(standing: Standing, overall: Levels | None, most: int) -> Leaderboard:
     """A standing as a leaderboard. Of more than `most` levels, only the highest and the lowest are shown."""
     levels = standing.levels
+    overall = None if standing.matches else overall
     ranked = _Ranked.of(standing, most)
     on_the_axis = [levels.estimate[ranked.shown], levels.lower[ranked.shown], levels.upper[ranked.shown]]
     if overall:
@@ -129,15 +133,19 @@ def leaderboard(standing: Standing, overall: Levels | None, most: int) -> Leader
     axis = Axis.around(np.concatenate(on_the_axis))
     entries = _entries(standing, ranked, axis)
     contrasts = _contrasts(standing, ranked)
+    title = visible(" / ".join(levels.keys.column_names))
+    headline = _headline(entries[0], entries[-1], standing.lower_is_better)
     return Leaderboard(
-        title=visible(" / ".join(levels.keys.column_names)),
-        headline=_headline(entries[0], entries[-1]),
+        title=title,
+        finding=_finding(standing, ranked, title) or headline,
+        headline=headline,
         axis=axis,
         overall=axis.percent(overall.estimate[0]) if overall else None,
         entries=entries,
         differences=_differences(standing, contrasts, len(ranked.order)),
         contrasts=contrasts,
         without_estimate=len(levels.estimate) - len(ranked.order),
+        lower_is_better=standing.lower_is_better,
     )
 
 
@@ -152,16 +160,12 @@ def _entries(standing: Standing, ranked: _Ranked, axis: Axis) -> list[Entry]:
         lower = levels.lower[level]
         upper = levels.upper[level]
         has_interval = bool(np.isfinite(lower))
-        rank_range = ""
-        if standing.rank_range:
-            best_rank, worst_rank = standing.rank_range
-            rank_range = _span(best_rank[level], worst_rank[level])
         entry = Entry(
             rank=int(ranked.rank[level]),
             name=ranked.names[level],
             estimate=number_text(estimate, resolution),
             interval=f"{number_text(lower, resolution)} to {number_text(upper, resolution)}" if has_interval else "",
-            rank_range=rank_range,
+            rank_range=_rank_range(standing, ranked, level),
             point=axis.percent(estimate),
             start=axis.percent(lower if has_interval else estimate),
             end=axis.percent(upper if has_interval else estimate),
@@ -171,10 +175,44 @@ def _entries(standing: Standing, ranked: _Ranked, axis: Axis) -> list[Entry]:
     return entries
 
 
-def _headline(first: Entry, last: Entry) -> str:
+def _rank_range(standing: Standing, ranked: _Ranked, level: int) -> str:
+    """Telling two levels apart is the stricter test. A rank is not shown as certain where that test fails."""
+    if not standing.rank_range:
+        return ""
+    best, worst = (end[level] for end in standing.rank_range)
+    if best == worst and standing.versus_each is not None:
+        possible = ranked.rank[_level_with(standing, ranked, level)]
+        return _span(possible.min(), possible.max())
+    return _span(best, worst)
+
+
+def _level_with(standing: Standing, ranked: _Ranked, level: int) -> Array:
+    """The level itself and those that it cannot be told from, from the best down."""
+    assert standing.versus_each is not None
+    return np.asarray(ranked.order[standing.versus_each[level, ranked.order] == 0])
+
+
+def _finding(standing: Standing, ranked: _Ranked, title: str) -> str:
+    """Who is first, or nothing if the levels were not compared in pairs."""
+    if standing.versus_each is None:
+        return ""
+    if not standing.versus_each.any():
+        return f"No two values of {title} can be told apart yet."
+    tied = _level_with(standing, ranked, ranked.order[0])
+    *others, last = (ranked.names[level] for level in tied)
+    direction = ", where lower is better" if standing.lower_is_better else ""
+    if not others:
+        return f"{last} is clearly first{direction}."
+    if len(tied) <= _MOST_NAMED:
+        return f"{', '.join(others)} and {last} tie for first{direction}."
+    return f"{len(tied)} of {len(ranked.order)} tie for first{direction}, led by {others[0]}."
+
+
+def _headline(first: Entry, last: Entry, lower_is_better: bool) -> str:
     if first.estimate == last.estimate:
         return f"All have about the same estimate, {first.estimate}."
-    return f"{first.name} is highest, at {first.estimate}, and {last.name} is lowest, at {last.estimate}."
+    best, worst = ("lowest", "highest") if lower_is_better else ("highest", "lowest")
+    return f"{first.name} is {best}, at {first.estimate}, and {last.name} is {worst}, at {last.estimate}."
 
 
 def _contrasts(standing: Standing, ranked: _Ranked) -> list[Contrast]:
@@ -187,7 +225,7 @@ def _contrasts(standing: Standing, ranked: _Ranked) -> list[Contrast]:
         contrast = Contrast(
             rank=int(ranked.rank[level]),
             name=ranked.names[level],
-            higher_than=ranked.mention(order[versus > 0]),
+            ahead_of=ranked.mention(order[versus < 0 if standing.lower_is_better else versus > 0]),
             level_with=ranked.mention(order[(versus == 0) & (order != level)]),
         )
         contrasts.append(contrast)
@@ -207,7 +245,8 @@ def _differences(standing: Standing, contrasts: list[Contrast], count: int) -> s
         return "No two can be told apart yet, so their order may be chance."
     all_pairs = count * (count - 1) // 2
     leader = contrasts[0]
-    verdict = f"cannot be told from {leader.level_with}" if leader.level_with else "is clearly above all the others"
+    side = "below" if standing.lower_is_better else "above"
+    verdict = f"cannot be told from {leader.level_with}" if leader.level_with else f"is clearly {side} all the others"
     return f"Pairs that clearly differ: {clear_pairs:,} of {all_pairs:,}. {leader.name} {verdict}."
 
 

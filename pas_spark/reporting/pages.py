@@ -19,7 +19,7 @@ from pas_spark.reporting.cells import text_rows
 from pas_spark.reporting.leaderboard import leaderboard
 from pas_spark.reporting.listing import Listing
 from pas_spark.reporting.names import visible
-from pas_spark.reporting.view import EstimatesView, Findings
+from pas_spark.reporting.view import Confusion, EstimatesView, Findings, Standing
 
 # The table of every group is cut to both of these, so that the page stays small enough to send.
 MOST_ROWS = 5000
@@ -132,7 +132,11 @@ def _most_bytes(cell: str) -> int:
     return _MARKUP_BYTES_OF_A_CELL + bytes_of_a_character * len(cell)
 
 
-def _title(result: EstimatesView) -> str:
+def _title(result: EstimatesView, findings: Findings) -> str:
+    if result.diagnostics["settings"]["title"]:
+        return visible(result.diagnostics["settings"]["title"])
+    if findings.standings and findings.standings[0].matches:
+        return f"Ratings from head-to-head matches, by {visible(result.summary.schema.label)}"
     subject = sentences.subject(result)
     title = subject[0].upper() + subject[1:]
     keys = result.summary.schema.by
@@ -147,21 +151,45 @@ def _least_certain(listing: Listing) -> Grid | None:
     return _grid(listing.without("label_mean", "prediction_mean"), chosen)
 
 
+def _match_lines(standing: Standing, diagnostics: dict[str, Any]) -> list[str]:
+    if standing.matches is None:
+        return []
+    return [
+        "The figures are Bradley–Terry strengths on Elo's scale. A lead of 100 points wins 64% of matches.",
+        *sentences.describe_first_advantages(diagnostics | standing.matches.diagnostics),
+        *map(visible, standing.matches.warnings),
+    ]
+
+
+def _confusion_values(confusion: Confusion) -> dict[str, Any]:
+    agreement = confusion.agreement
+    return {
+        "threshold": f"{confusion.threshold:g}",
+        "shares": [[f"{share:.1%}" for share in row] for row in confusion.shares],
+        "agreement": [f"{figure[0]:.1%}" for figure in (agreement.estimate, agreement.lower, agreement.upper)],
+    }
+
+
 def _result_values(result: EstimatesView, findings: Findings, listing: Listing, most_entries: int) -> dict[str, Any]:
     """The template's values that a result's page and its card in a notebook share."""
     diagnostics = result.diagnostics
     boards = []
     for index, standing in enumerate(findings.standings):
         boards.append(leaderboard(standing, findings.overall, most_entries if index == 0 else _FEW_ENTRIES))
+    match_lines = _match_lines(findings.standings[0], diagnostics) if boards else []
     heat = None
     if findings.crossed:
         heat = heat_map.heat_map(findings.crossed, min(most_entries, heat_map.MOST_ROWS))
     return {
         "lead": "findings.html",
-        "title": _title(result),
+        "title": _title(result, findings),
+        "provenance": sentences.provenance(diagnostics),
+        "finding": boards[0].finding if boards else None,
+        "board_notes": [*map(visible, findings.notes), *match_lines],
+        "confusion": _confusion_values(findings.confusion) if findings.confusion else None,
         "diagnostics": diagnostics,
         "level": sentences.level_text(diagnostics),
-        "overall": sentences.overall_texts(findings.overall) if findings.overall else None,
+        "overall": sentences.overall_texts(findings.overall) if findings.overall and not match_lines else None,
         "lines": [*sentences.overall_caveats(result, findings.overall), *sentences.describe_result(result)],
         "boards": boards,
         "heat": heat,
@@ -206,7 +234,8 @@ def _backtest_values(table: pa.Table, diagnostics: dict[str, Any]) -> dict[str, 
     rows = [(row, False) for row in text_rows(table, keys=0, resolutions=sentences.BACKTEST_RESOLUTIONS)]
     return {
         "lead": "backtest.html",
-        "title": "Backtest",
+        "title": visible(diagnostics["settings"]["title"] or "Backtest"),
+        "provenance": sentences.provenance(diagnostics),
         "diagnostics": diagnostics,
         "lines": sentences.describe_backtest(diagnostics, table.to_pylist()),
         "listing": Grid(table.column_names, range(1, table.num_columns), rows),

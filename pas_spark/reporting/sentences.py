@@ -1,5 +1,6 @@
 """What a run found, in plain words."""
 
+from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ BACKTEST_RESOLUTIONS = dict.fromkeys(("mse_ratio", "improved", "coverage"), 0.01
 _NO_GAIN = 0.995  # a ratio of risks from here up is printed as 100%
 _VISIBLE_SHARE = 1 / 20  # of the resolution. A smaller difference is lost in rounding
 _FEWEST_GROUPS_TO_SHARE = 3
+_MOST_SOURCES = 3
+_WORDS_FOR_YES = {"yes", "y", "true", "t", "1"}
+_WORDS_FOR_NO = {"no", "n", "false", "f"}
 
 
 def level_text(diagnostics: dict[str, Any]) -> str:
@@ -44,10 +48,40 @@ def counted(count: int, noun: str) -> str:
 
 
 def subject(result: EstimatesView) -> str:
-    """What was estimated, such as "mean stars" or "recall for spam"."""
+    """What was estimated, such as "mean stars", "share of negative" or "recall for spam"."""
     metric = result.diagnostics["metric"]
-    label = result.summary.schema.label
-    return visible(f"mean {label}" if metric == "mean" else f"{metric} for {label}")
+    schema = result.summary.schema
+    if metric != "mean":
+        return visible(f"{metric} for {schema.label}")
+    is_share = {number for _, number in schema.label_map} == {0, 1}
+    if not is_share:
+        return visible(f"mean {schema.label}")
+    classes = [name for name, number in schema.label_map if number == 1]
+    if set(classes) <= _WORDS_FOR_YES:
+        return visible(f"share of {schema.label}")
+    # A class such as "5" or "no" means nothing without its column.
+    speak_for_themselves = all(name[:1].isalpha() and name not in _WORDS_FOR_NO for name in classes)
+    return visible(f"share of {'' if speak_for_themselves else schema.label + ' = '}{' or '.join(classes)}")
+
+
+def provenance(diagnostics: dict[str, Any]) -> str:
+    """When the page was made, and from what."""
+    sources = [_source_name(source) for source in diagnostics["settings"]["input"]]
+    more = f" and {len(sources) - _MOST_SOURCES:,} more" if len(sources) > _MOST_SOURCES else ""
+    line = f"Made on {datetime.now(timezone.utc):%Y-%m-%d} (UTC) from {', '.join(sources[:_MOST_SOURCES])}{more}"
+    runs = sorted(diagnostics.get("summaries", ()))
+    if runs:
+        line += f", with the saved run {runs[0]}" if len(runs) == 1 else f", with saved runs {runs[0]} to {runs[-1]}"
+    if diagnostics["run_id"]:
+        line += f". Its run id is {diagnostics['run_id']}"
+    return visible(line + ".")
+
+
+def _source_name(source: Any) -> str:
+    """The settings record a table in memory by its type, in angle brackets."""
+    if not isinstance(source, str):
+        return "a table in memory"
+    return f"a {source[1:-1]} in memory" if source.startswith("<") else source
 
 
 def overall_texts(overall: Levels) -> tuple[str, ...]:

@@ -40,6 +40,14 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class MatchNotes:
+    """What `strengths` says beside its table."""
+
+    diagnostics: dict[str, Any]  # the sides and the advantage of going first
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class Standing:
     """How some levels compare. What the method cannot tell, or would cost too much, is None."""
 
@@ -47,6 +55,17 @@ class Standing:
     rank_range: tuple[Array, Array] | None = None
     versus_each: Array | None = None  # (m, m): 1 where the row's level is clearly over the column's, −1 under, else 0
     versus_overall: Array | None = None  # the same against the overall figure, where the levels are many
+    lower_is_better: bool = False
+    matches: MatchNotes | None = None  # if the levels are players, and their figures are ratings
+
+
+@dataclass(frozen=True)
+class Confusion:
+    """How a prediction of two classes agrees with the labels, over all the rows."""
+
+    threshold: float
+    shares: Array  # (2, 2), of all rows. The first index is the predicted class, and the second the label
+    agreement: Levels
 
 
 @dataclass(frozen=True)
@@ -56,3 +75,5 @@ class Findings:
     overall: Levels | None
     standings: list[Standing]
     crossed: Levels | None  # of two keys
+    confusion: Confusion | None = None
+    notes: tuple[str, ...] = ()  # about the standings

@@ -89,7 +89,7 @@ class Ranking(Answer):
         the keys in `key`: Under their own names. These are what is ranked.
         estimate: The value's mean.
         ci_lower, ci_upper: The ends of its interval, at the level 1 − `alpha`.
-        rank: The rank of the estimate. 1 is the highest.
+        rank: The rank of the estimate. 1 is the highest, or with `better="lower"` the lowest.
         rank_lower, rank_upper: The smallest and the largest rank in the interval for the true rank.
     """
 

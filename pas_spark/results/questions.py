@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,7 @@ def _near_matches(word: str, choices: Sequence[str]) -> str:
 class AnswerTables:
     summary: Summary
     fit: SurveyFit
+    lower_is_better: bool = False
 
     @property
     def _filled(self) -> Array:
@@ -127,6 +128,8 @@ class AnswerTables:
     def ranks(self, posterior: Posterior, block: Array) -> tuple[Array, Array, Array]:
         """Each entry's rank in its block, and the two ends of that rank's interval."""
         intervals = decisions.rank_intervals_by_draws if self._is_shrunk else decisions.rank_intervals_by_overlap
+        if self.lower_is_better:
+            posterior = _negated(posterior)
         rank = decisions.ranks(posterior.mean, block)
         lower, upper = intervals(posterior, block, self.alpha)
         return rank, np.minimum(lower, rank), np.maximum(upper, rank)
@@ -140,6 +143,16 @@ class AnswerTables:
         flagged = not_above <= self.alpha if self._is_shrunk else decisions.discoveries(not_above, self.alpha)
         columns = {"estimate": posterior.mean, "probability": 1 - not_above, "flagged": flagged}
         return _table(self.summary, self.summary.keys.filter(self._filled), columns)
+
+
+def _negated(posterior: Posterior) -> Posterior:
+    """The posterior of −θ. Its sources are symmetric, so they stay."""
+
+    def interval(alpha: float) -> tuple[Array, Array]:
+        lower, upper = posterior.interval(alpha)
+        return -upper, -lower
+
+    return replace(posterior, mean=-posterior.mean, skewness=-posterior.skewness, bounds=None, closed_form=interval)
 
 
 def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Table]:

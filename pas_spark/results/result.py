@@ -92,7 +92,7 @@ class Result(ResultTable):
         return self._answer(Comparison, table, "difference")
 
     def rank(self, key: Names = None, by: Names = None, *, within: Names = None) -> Ranking:
-        """The values of a key from the highest down, each with an interval for its rank.
+        """The values of a key from the best down, each with an interval for its rank. `better` says which that is.
 
         Args:
             key: The keys whose values are ranked. Keys in neither `key` nor `within` are rolled up.
@@ -137,7 +137,7 @@ class Result(ResultTable):
 
     def _tables(self, question: str) -> AnswerTables:
         methods.check_can_answer(self.diagnostics["method"], methods.Needs(posterior=question))
-        return AnswerTables(self.summary, self.fit)
+        return self.finder.answers
 
     def _answer(self, kind: type[Kind], table: pa.Table, first_number: str, **details: Any) -> Kind:
         return kind(
@@ -152,7 +152,8 @@ class Result(ResultTable):
     @cached_property
     def finder(self) -> Finder:
         has_posterior = methods.METHODS[self.diagnostics["method"]].has_posterior
-        return Finder(AnswerTables(self.summary, self.fit), has_posterior)
+        lower_is_better = self.diagnostics["settings"]["better"] == "lower"
+        return Finder(AnswerTables(self.summary, self.fit, lower_is_better), has_posterior)
 
     def describe(self) -> list[str]:
         """The overall figure, and what the model saved, as sentences."""

@@ -5,10 +5,14 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import pas_spark
+from pas_spark.reporting.leaderboard import leaderboard
+from pas_spark.reporting.view import Levels, Standing
 from tests.helpers import COLUMNS, ROOT, make_rows
+from tests.results.test_strengths import JUDGED, matches
 
 SETTINGS = {"by": ["system", "aspect"], "label": "score", "prediction": "judge_*", "cluster": "document"}
 
@@ -29,8 +33,13 @@ def test_the_finding_comes_first_and_agrees_with_the_questions(result, show):
     assert sorted(parts, key=text.index) == parts and "squared" not in text[: text.index("was worth")]
     shown = re.search(r"Overall (\S+) 90% interval (\S+) to (\S+)", text).groups()
     np.testing.assert_allclose(list(map(float, shown)), overall[["estimate", "ci_lower", "ci_upper"]], atol=0.005)
-    for row in result.rank("system").to_pandas().itertuples():
-        ranks = "–".join(map(str, sorted({row.rank_lower, row.rank_upper})))
+    ranking = result.rank("system").to_pandas()
+    pairs = result.compare("system").to_pandas().query("not different")
+    tied = pairs.versus[pairs.level == "birch"].tolist() + pairs.level[pairs.versus == "birch"].tolist()
+    assert sorted(tied) == ["atlas", "cedar"] and "birch, atlas and cedar tie for first. Overall" in text
+    assert re.search(r"Made on \d{4}-\d\d-\d\d \(UTC\) from a DataFrame in memory", text)
+    for row in ranking[ranking.rank_lower < ranking.rank_upper].itertuples():
+        ranks = f"{row.rank_lower}–{row.rank_upper}"
         assert (
             f"{row.rank} {row.system} {row.estimate:.2f} {row.ci_lower:.2f} to {row.ci_upper:.2f} rank {ranks}" in text
         )
@@ -38,6 +47,56 @@ def test_the_finding_comes_first_and_agrees_with_the_questions(result, show):
     cells = result.to_pandas().set_index(["system", "aspect"]).estimate
     assert f"fjord {cells['fjord', 'fluency']:.2f} {cells['fjord', 'relevance']:.2f}" in text
     assert "Rows with the same document were picked together" in text and "1 judge_large" in text
+
+
+def test_no_rank_is_shown_as_certain_beside_a_level_that_it_cannot_be_told_from():
+    levels = Levels(pa.table({"g": list("abc")}), *[np.array([3.0, 2.0, 0.0])] * 3, rows=np.ones(3))
+    versus = np.array([[0, 0, 1], [0, 0, 1], [-1, -1, 0]])
+    board = leaderboard(Standing(levels, (np.array([1, 2, 3]),) * 2, versus), overall=None, most=10)
+    assert [entry.rank_range for entry in board.entries] == ["1–2", "1–2", "3"]
+    assert board.finding == "a and b tie for first."
+
+
+def sentiments():
+    rng = np.random.default_rng(0)
+    brand = np.repeat(["liked", "middling", "disliked"], 300)
+    is_negative = rng.random(900) < np.repeat([0.1, 0.4, 0.7], 300)
+    return pd.DataFrame({"brand": brand, "sentiment": np.where(is_negative, "negative", "positive")})
+
+
+@pytest.mark.parametrize("method", ["calibrated_pas", "classical"])
+def test_the_title_and_the_ranks_are_in_the_users_terms(method):
+    settings = {"by": "brand", "label": "sentiment", "label_map": {"negative": 1, "positive": 0}, "method": method}
+    assert "Share of negative by brand disliked is clearly first." in words(
+        pas_spark.estimate(sentiments(), **settings).report()
+    )
+    result = pas_spark.estimate(sentiments(), **settings, better="lower", title="<Complaints>")
+    text = words(result.report())
+    assert "<Complaints> liked is clearly first, where lower is better." in text and "liked is lowest" in text
+    ranks = result.rank().to_pandas()
+    assert ranks.brand.tolist() == ["liked", "middling", "disliked"]
+    assert ranks["rank"].tolist() == ranks.rank_lower.tolist() == ranks.rank_upper.tolist() == [1, 2, 3]
+
+
+def test_matches_get_a_leaderboard_of_players_and_language_pairs_do_not():
+    result = pas_spark.estimate(matches(advantage=0.5, labeled=0.5), **JUDGED)
+    text = words(result.report())
+    best = result.strengths().to_pandas().iloc[0]
+    assert f"1 d {best.rating:,.0f} " in text and "Going first matters" in text and "Heat map" not in text
+    skill = pd.Series({"en": 0.45, "de": 0.35, "zh": 0.2, "sw": 0.05})
+    rows = pd.DataFrame(np.random.default_rng(0).choice(skill.index, (5000, 2)), columns=["source", "target"])
+    rows["right"] = np.random.default_rng(1).random(5000) < rows.source.map(skill) + rows.target.map(skill)
+    assert "Leaderboard by source en" in words(
+        pas_spark.estimate(rows, by=["source", "target"], label="right").report()
+    )
+
+
+def test_the_confusion_matrix_undoes_a_review_queue():
+    # Of 100 flagged rows 50 are labelled, 40 as 1. Of 900 others 45 are labelled, 5 as 1.
+    labels = [1] * 40 + [0] * 10 + [None] * 50 + [1] * 5 + [0] * 40 + [None] * 855
+    rows = pd.DataFrame({"y": labels, "f": [1] * 100 + [0] * 900})
+    text = words(pas_spark.estimate(rows, label="y", prediction="f", threshold=0.5).report())
+    assert "agrees on 88.0% of all rows" in text and "predicted 1 8.0% 2.0% predicted 0 10.0% 80.0%" in text
 
 
 def test_of_many_groups_the_two_ends_are_ranked():
