@@ -14,7 +14,7 @@ from pas_spark.base.errors import PasError
 from pas_spark.base.version import __version__
 
 if TYPE_CHECKING:
-    from pas_spark.api import backtest, estimate, load_summary, plan, score, summarize
+    from pas_spark.api import backtest, estimate, load_summary, plan, refresh, score, summarize
     from pas_spark.outputs.folders import read_diagnostics
     from pas_spark.results.backtest import Backtest
     from pas_spark.results.plan import Plan
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Backtest", "Model", "PasError", "Plan", "Result", "Scores", "Summary", "__version__",
-    "backtest", "estimate", "load_summary", "plan", "read_diagnostics", "score", "summarize",
+    "backtest", "estimate", "load_summary", "plan", "read_diagnostics", "refresh", "score", "summarize",
 ]  # fmt: skip
 
 # Every Spark worker imports this package, and does not need SciPy.

@@ -16,6 +16,7 @@ from pas_spark.base.keyword_types import Data, Frame, LabelMap, Location, Names,
 from pas_spark.commands import backtest as backtest_command
 from pas_spark.commands import estimate as estimate_command
 from pas_spark.commands import plan as plan_command
+from pas_spark.commands import refresh as refresh_command
 from pas_spark.commands import score as score_command
 from pas_spark.commands import summarize as summarize_command
 from pas_spark.commands.idle_settings import log_idle_settings
@@ -404,6 +405,97 @@ def summarize(
         A `Summary`, which can be added to others, saved, and given to `estimate` or `plan`.
     """
     return summarize_command.run(_job("summarize", locals()))
+
+
+@_explains_unknown_keywords
+def refresh(
+    data: Data,
+    *,
+    by: Names | None = None,
+    label: str | None = None,
+    prediction: Names | None = None,
+    covariates: Names | None = None,
+    label_map: LabelMap | None = None,
+    missing_labels: Values | None = None,
+    labels: Data = None,
+    id: str | None = None,
+    max_problems: int | None = 5000000,
+    time: str | None = None,
+    period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
+    timezone: str | None = None,
+    date_format: str | None = None,
+    model_version: str | None = None,
+    row_weight: str | None = None,
+    label_probability: str | None = None,
+    strata: Names | None = None,
+    bands: Numbers | None = None,
+    threshold: float | None = None,
+    cluster: str | None = None,
+    ratings: Literal["mean", "majority"] | None = None,
+    output: Location | None = None,
+    output_format: Literal["parquet", "csv", "jsonl", "orc", "delta"] | None = None,
+    overwrite: bool | None = False,
+    input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta", "feather"] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header_row: int | None = None,
+    column_names: Names | None = None,
+    sheet: str | None = None,
+    on_invalid: Literal["error", "drop"] | None = "error",
+    engine: Literal["spark", "local"] | None = None,
+    partitions: int | None = None,
+    direct_read: bool | None = True,
+    since: RunId | None = None,
+    until: RunId | None = None,
+) -> dict[str, Summary]:
+    """Summarise each run of saved scores again, with the labels as they are now. No model is run.
+
+    Args:
+        data: Where `score` saved its runs, any table with a column `run_id`, or a path with `{day}` in it.
+        by: The key columns whose values make the groups. With none, all rows are one group.
+        label: The gold label column, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        covariates: A column that is constant in each group, to shrink along.
+        label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
+        missing_labels: A label value that means no label, such as -1.
+        labels: A sheet of gold labels, joined to the input by id.
+        id: The column that identifies an item.
+        max_problems: Refuse more groups than this.
+        time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
+        period: What to cut time into. Without it, each value is a period.
+        timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
+        date_format: How the dates are written, in strptime's codes. Guessed, unless day and month could be either way
+            round.
+        model_version: A column that says which model made the prediction. With model, its fingerprint does.
+        row_weight: A column of how much each row counts in its group's mean.
+        label_probability: A column of the chance that each labelled row had of being picked.
+        strata: Columns, such as a queue, whose values were labelled at different rates.
+        bands: Cuts of the first prediction, between which rows were labelled at different rates.
+        threshold: The first prediction is positive from this value up. It is also a cut, as in bands.
+        cluster: A column shared by rows that were picked together, such as a document.
+        ratings: With id, how several ratings of one item become one label.
+        output: A Parquet folder, a .csv file, table:name, or - for standard output.
+        output_format: The format of the output, where its suffix does not tell.
+        overwrite: Replace earlier output of this job.
+        input_format: The format of the input, where its suffix does not tell.
+        encoding: The encoding of text files. Guessed for each file.
+        delimiter: One character, tab, or blanks for any run of blanks and tabs. Guessed for each file.
+        decimal: The decimal mark in text. Guessed for each column.
+        header_row: The row that names the columns, from 1. Guessed.
+        column_names: The names of all the columns, in order, of a text file or sheet that has no header.
+        sheet: The sheet of a workbook. By default, the one with the columns.
+        on_invalid: Whether a row that cannot be used stops the run or is left out.
+        engine: Spark for a path, but the command reads small local files in process. Data in memory stays local.
+        partitions: The number of Spark tasks. Chosen from the data.
+        direct_read: Let Python workers open Parquet files themselves.
+        since: Use saved summaries whose run id is this or later.
+        until: Use saved summaries whose run id is this or earlier.
+
+    Returns:
+        The `Summary` of each run, by run id. With `output`, each replaces the saved summary of its run.
+    """
+    return refresh_command.run(_job("refresh", locals()))
 
 
 @_explains_unknown_keywords

@@ -692,6 +692,7 @@ COMMAND_GROUPS = {
     "strengths": (*_ESTIMATES, "contrast", "order"),
     "above": (*_ESTIMATES, "above"),
     "summarize": (*_ROWS, "sampling", "random", "output"),
+    "refresh": ("input", "columns", "time", "design", "summaries", "output"),
     "score": ("input", "model", "endpoint", "learning", "score", "output"),
     "check-gpu": ("input", "model", "check"),
     "backtest": (*_ROWS, "estimation", "metric", "backtest", "random", "output", "report"),
@@ -707,10 +708,15 @@ _FOR_LEARNED_SCORES = (
 )
 
 
+# `refresh` keeps each run's own id, and each run is one table.
+_NOT_FOR_REFRESH = ("run_id", "unlabeled")
+
+
 def names_for(command: str) -> list[str]:
     further = _FOR_LEARNED_SCORES if command == "score" else ()
     groups = COMMAND_GROUPS[command]
-    return [name for name, declared in DECLARATIONS.items() if declared.group in groups or name in further]
+    names = [name for name, declared in DECLARATIONS.items() if declared.group in groups or name in further]
+    return [name for name in names if command != "refresh" or name not in _NOT_FOR_REFRESH]
 
 
 def defaults_of(*groups: str) -> dict[str, Any]:

@@ -34,7 +34,16 @@ RUN_ELSEWHERE = ("scripts/demo.sh", "scripts/test.sh", "pip install")
 _SETTINGS = re.compile(r"(?<=<!-- settings -->\n).*(?=<!-- end of settings -->)", re.DOTALL)
 _API = re.compile(r"(?<=<!-- api -->\n).*(?=<!-- end of api -->)", re.DOTALL)
 
-_PUBLIC_FUNCTIONS = ("estimate", "summarize", "load_summary", "score", "backtest", "plan", "read_diagnostics")
+_PUBLIC_FUNCTIONS = (
+    "estimate",
+    "summarize",
+    "refresh",
+    "load_summary",
+    "score",
+    "backtest",
+    "plan",
+    "read_diagnostics",
+)
 _TABLE = "table diagnostics to_pandas to_arrow to_spark write"
 # The members that users may rely on. The classes have others, which only the package itself uses.
 _PUBLIC_CLASSES: dict[type, str] = {

@@ -15,7 +15,7 @@ from pas_spark.stats.methods import METHODS
 
 API = Path(__file__).resolve().parent.parent / "pas_spark" / "api.py"
 _WIDTH = 120
-_FUNCTIONS = ("estimate", "summarize", "load_summary", "score", "backtest", "plan")
+_FUNCTIONS = ("estimate", "summarize", "refresh", "load_summary", "score", "backtest", "plan")
 _KEYWORDS_OF_LOAD_SUMMARY = ["since", "until", "engine"]
 _REQUIRED = {"score": ("features",)}
 

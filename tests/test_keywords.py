@@ -15,7 +15,7 @@ from pas_spark.settings import DECLARATIONS, names_for, validate
 from scripts import update_keywords
 from tests.helpers import COLUMNS, ROOT, make_rows, run
 
-COMMANDS = ["estimate", "summarize", "score", "backtest", "plan"]
+COMMANDS = ["estimate", "summarize", "refresh", "score", "backtest", "plan"]
 
 
 def test_the_functions_have_the_settings_as_they_are_declared():

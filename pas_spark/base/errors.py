@@ -50,6 +50,14 @@ class PasError(Exception):
         super().__init__(redact(message))
 
 
+class NoRows(PasError):
+    """An input is empty. Some callers can do without it."""
+
+
+class Absent(NoRows):
+    """An input is not there at all."""
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence naming the nearest choice, with a leading space, or nothing."""
     by_folded = {choice.casefold(): choice for choice in choices}

@@ -78,6 +78,13 @@ class LabelsMatched(Record):
 
 
 @dataclass(frozen=True)
+class IdsUnmatched(Record):
+    """A few ids of a task whose first rows had no label in the sheet."""
+
+    examples: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class SheetsConflict(Record):
     """Items that have different labels in sheets which address them in different ways."""
 

@@ -83,7 +83,7 @@ def _run(settings: Settings, quiet: bool, by_size: bool) -> None:
     from pas_spark.commands.plan import draws_without_id, to_label_path
 
     command = settings.command
-    if command in ("summarize", "score"):
+    if command in ("summarize", "refresh", "score"):
         settings.require("output")
     if command == "plan" and settings.id and not (draws_without_id(settings) or to_label_path(settings)):
         raise PasError(

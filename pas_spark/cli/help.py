@@ -54,6 +54,11 @@ COMMANDS = {
     "summarize": Command(
         "Reduce rows to a summary that later runs can add up.", f"{_COLUMNS} --output summaries --run-id 2026-12-20"
     ),
+    "refresh": Command(
+        "Summarise each run of saved scores again, with the labels that have come since.",
+        "--input scores --by product --label stars --labels gold.csv --id review --since 2026-12-01 --output summaries",
+        ("labels", "id", "since", "until"),
+    ),
     "score": Command(
         "Run a model, and keep each row's predictions.",
         "--input reviews.parquet --model rater.pt2 --features embedding --output scores",

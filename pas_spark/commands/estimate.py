@@ -34,6 +34,7 @@ from pas_spark.stats.shift import Shift, population_shift
 from pas_spark.stats.survey import Survey
 from pas_spark.stats.survey_fit import SurveyFit, fit_survey
 from pas_spark.summary import Summary
+from pas_spark.summary.label_ledger import unused_label_warnings
 from pas_spark.tables import keys
 
 COLUMNS = (
@@ -68,6 +69,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     warnings = [
         *summary.warnings,
         *time_warnings(summary),
+        *unused_label_warnings(summary),
         *question_warnings,
         *estimand_warnings,
         *left_out,

@@ -47,7 +47,7 @@ def idle_setting_warnings(settings: Settings) -> list[str]:
 
 def log_idle_settings(settings: Settings) -> None:
     """For the commands that estimate nothing. The others have these among their result's warnings."""
-    if settings.command in ("summarize", "score", "check-gpu"):
+    if settings.command in ("summarize", "refresh", "score", "check-gpu"):
         for warning in idle_setting_warnings(settings):
             log.warning("%s", warning)
 

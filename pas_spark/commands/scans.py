@@ -13,6 +13,7 @@ import pyarrow as pa
 from pas_spark.base.errors import PasError, did_you_mean, listed
 from pas_spark.base.task_report import TaskReport
 from pas_spark.commands.job import Job
+from pas_spark.commands.late_labels import open_sheets, sheet_scope
 from pas_spark.commands.patterns import has_wildcard
 from pas_spark.commands.prediction_columns import matching_predictions
 from pas_spark.commands.time_columns import is_one_run, time_column
@@ -88,7 +89,7 @@ def _local_orc_files(data: Any, source: FrameSource) -> FileSource | None:
     return FileSource(source.name, "orc", files, inspect_files(source.name, "orc", files, Reading()))
 
 
-def read_sheet(job: Job) -> LabelSheet | None:
+def read_sheet(job: Job, further_keys: Sequence[str] = ()) -> LabelSheet | None:
     settings = job.settings
     if not (settings.labels and settings.id and settings.label):
         return None
@@ -97,15 +98,16 @@ def read_sheet(job: Job) -> LabelSheet | None:
     spec = SheetSpec(
         id=settings.id,
         label=settings.label,
-        by=settings.keys,
+        by=[*settings.keys, *further_keys],
         design=settings.design,
         decimal=settings.decimal,
         label_map=settings.label_map,
         missing_labels=settings.missing_labels,
         drop_invalid=settings.on_invalid == "drop",
         keep_skipped=_is_planning(settings),
+        scope=sheet_scope(settings),
     )
-    return read_label_sheets([job.open_small(data, wanted, numeric) for data in settings.labels], spec)
+    return read_label_sheets(open_sheets(job, wanted, numeric), spec)
 
 
 class _Columns:

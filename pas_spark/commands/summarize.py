@@ -12,7 +12,7 @@ import numpy as np
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import MultiLabelScored, RowsScored, TaskReport
-from pas_spark.commands import scans
+from pas_spark.commands import late_labels, scans
 from pas_spark.commands.early_checks import check_before_scoring
 from pas_spark.commands.job import Job
 from pas_spark.commands.learning import with_heads
@@ -25,6 +25,7 @@ from pas_spark.commands.saved_settings import (
 )
 from pas_spark.commands.time_columns import is_one_run
 from pas_spark.commands.time_warnings import time_warnings
+from pas_spark.engines.label_count import LabelTally
 from pas_spark.engines.pass_checks import check_join, check_pass, devices_used, repeat_warnings
 from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
@@ -36,9 +37,9 @@ from pas_spark.summary import Summary, storage
 from pas_spark.tables import keys, paths
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.inputs import AnySource, is_location
-from pas_spark.tables.labels import LabelSheet
 from pas_spark.tables.names import find_column
 from pas_spark.tables.periods import UTC, Time
+from pas_spark.tables.sheet_join import Scope
 from pas_spark.tables.time_keys import TimeReading
 
 _SMALLEST_CUBED_WEIGHT = 1e-290  # near the end of the range of a double
@@ -52,6 +53,7 @@ def run(job: Job) -> Summary:
     for warning in (*summary.warnings, *summary.rate_warnings(), *time_warnings(summary)):
         log.warning("%s", warning)
     if destination:
+        late_labels.check_run_keeps_labels(job, summary, destination)
         summary.save(destination, job.settings.recorded("summarize"))
     return summary
 
@@ -77,10 +79,11 @@ def gather(job: Job) -> Summary:
     if (settings.since or settings.until) and not saved:
         raise PasError("since and until select saved summaries, and the input has none. Remove them.")
     for source in saved:
-        summaries += storage.load(source, settings.since, settings.until)
+        in_window = storage.load(source, settings.since, settings.until)
+        summaries += late_labels.with_labels_elsewhere(in_window, source, job)
     if rows:
         summaries.append(_summarize_rows(job, rows))
-    elif settings.labels or settings.unlabeled:
+    elif (settings.labels and "labels" not in settings.from_config) or settings.unlabeled:
         raise PasError("A summary has no items left to join labels or rows to. Give those when summarising.")
     if not summaries:
         raise PasError(f"{saved[0].name} has no summary with a run id from {settings.since} to {settings.until}.")
@@ -90,6 +93,7 @@ def gather(job: Job) -> Summary:
     check_settings_fit(summary, job.settings)
     if not rows:
         summary = summary.with_warnings(*unused_setting_warnings(summary, job))
+        summary = summary.with_warnings(*late_labels.config_warnings(summary, settings))
     elif len(summaries) > 1:
         summary = summary.with_warnings(*kept_code_warnings(summary, job.settings))
     if len(summary) > settings.max_problems:
@@ -144,6 +148,11 @@ def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
     if _leaves_time_to_run_id(job.settings, opened):
         job = job.with_settings(by=job.settings.keys[:-1], time=None)
     sheet = scans.read_sheet(job)
+    return summarize_with_sheet(job, opened, LabelTally(sheet) if sheet else None)
+
+
+def summarize_with_sheet(job: Job, opened: list[tuple[Any, AnySource]], tally: LabelTally | None) -> Summary:
+    sheet = tally.sheet if tally else None
 
     def attempt() -> Summary:
         inputs = [(data, scans.open_rows(job, data)) for data, _ in opened] if job.is_retrying else opened
@@ -152,13 +161,14 @@ def _summarize_rows(job: Job, opened: list[tuple[Any, AnySource]]) -> Summary:
         all_scans = [scans.scan_rows(job, source, sheet) for _, source in inputs]
         all_scans += [scans.scan_rows(job, source, None, labeled=False) for _, source in unlabeled]
         check_before_scoring(job, all_scans, sheet)
-        return _reduce(job, with_heads(job, all_scans), sheet)
+        return _reduce(job, with_heads(job, all_scans), tally)
 
     return job.until_settled(attempt)
 
 
-def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summary:
+def _reduce(job: Job, all_scans: list[Scan], tally: LabelTally | None) -> Summary:
     settings = job.settings
+    sheet = tally.sheet if tally else None
     report = TaskReport()
     log.info("Reading %s %s.", ", ".join(scan.source.name for scan in all_scans), job.engine.place)
     started = time.monotonic()
@@ -170,6 +180,8 @@ def _reduce(job: Job, all_scans: list[Scan], sheet: LabelSheet | None) -> Summar
     warnings = check_pass(report, invalid_rows, settings.on_invalid) + check_join(sheet, report, settings.id)
     warnings += repeat_warnings([scan.row_spec for scan in all_scans], report, settings.id)
     summary = _summary_of_pass(job, all_scans[0], partials, report)
+    if tally and tally.sheet.scope != Scope.WHOLE_INPUT:
+        summary = replace(summary, parts=(replace(summary.parts[0], labels=tally.count(report)),))
     _check_weights_are_held(summary)
     if settings.unlabeled:
         warnings += _two_table_warnings(summary, all_scans[-len(settings.unlabeled) :])
@@ -197,7 +209,7 @@ def _summary_of_pass(job: Job, scan: Scan, partials: list[Partial], report: Task
     part = replace(
         summary.parts[0],
         code_digests=tuple(record.digest for record in report.records(CodeLoaded)),
-        run_id=job.settings.run_id if job.settings.command == "summarize" else None,
+        run_id=job.settings.run_id if job.settings.command in ("summarize", "refresh") else None,
         row_settings=tuple(row_settings(job).items()),
     )
     return replace(summary, parts=(part,))

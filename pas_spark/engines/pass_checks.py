@@ -7,12 +7,17 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
+from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
+from pas_spark.base.logs import log
 from pas_spark.base.replan import Corrections, Replan
 from pas_spark.base.task_report import (
     CopiesDiffer,
     DeviceUsed,
     IdentifiersSeen,
+    IdsUnmatched,
     InvalidValue,
     ItemsRepeated,
     MissingWordsRead,
@@ -30,12 +35,14 @@ from pas_spark.engines.predicted_classes import check_predicted_classes
 from pas_spark.engines.row_spec import RowSpec
 from pas_spark.engines.rows import matches
 from pas_spark.scoring.spec import model_fingerprint
-from pas_spark.tables import identifiers, unnamed_classes
+from pas_spark.tables import id_spelling, identifiers, unnamed_classes
 from pas_spark.tables.labels import CONFLICT_CURE, LabelSheet
 from pas_spark.tables.names import folded
 from pas_spark.tables.ratings import RATINGS_CURE
+from pas_spark.tables.sheet_join import Scope
 
 _DROPPED = "They were dropped, which is safe only if they are like the other rows."
+_SHEET_IDS_COMPARED = 2000
 
 
 def model_digest(row_spec: RowSpec, report: TaskReport) -> str | None:
@@ -189,18 +196,56 @@ def check_join(sheet: LabelSheet | None, report: TaskReport, id_column: str | No
             "columns too, written as the items have them. If the rows are copies of one item, pass --ratings mean."
         )
     warnings = [*sheet.warnings, *_conflict_warnings(sheet, report)]
-    if counts.all():
+    if counts.all() or sheet.scope == Scope.EACH_RUN_IN_TURN:
         return warnings
-    key_names = listed([key.name for key in addresses.keys])
+    is_used = counts > 0
+    if sheet.scope == Scope.ONE_OF_MANY_RUNS and not is_used.any():
+        return [*warnings, *no_match_warnings(sheet, unmatched_ids(report), id_column)]
+    # A sheet that mostly fits this run was made for it. For any other, `label_ledger.py` keeps the account.
+    if sheet.scope == Scope.ONE_OF_MANY_RUNS and 2 * is_used.sum() <= len(is_used):
+        log.info("%s of the %s labels are for this run's items.", f"{is_used.sum():,}", f"{len(is_used):,}")
+        return warnings
+    if not is_used.any():
+        raise PasError(f"{_unmatched(sheet, is_used)} {_spelling_cure(sheet, id_column)}")
+    return [*warnings, unused_warning(sheet, is_used)]
+
+
+def unmatched_ids(report: TaskReport) -> list[str]:
+    return [text for record in report.records(IdsUnmatched) for text in record.examples]
+
+
+def unused_warning(sheet: LabelSheet, is_used: Array) -> str:
+    """`is_used` has a value for each labelled address."""
+    return f"{_unmatched(sheet, is_used)} They were not used.{_key_cure(sheet)}"
+
+
+def no_match_warnings(sheet: LabelSheet, item_ids: Sequence[str], id_column: str | None) -> list[str]:
+    """For items whose labels may still be to come. `item_ids` are a few of them, if there are any."""
+    if not item_ids:
+        return []
+    cure = _spelling_cure(sheet, id_column)
+    if not id_spelling.are_spelt_alike(item_ids, id_spelling.sample_of(sheet.addresses.ids, _SHEET_IDS_COMPARED)):
+        unmatched = _unmatched(sheet, np.zeros(len(sheet.labeled_addresses), dtype=bool))
+        raise PasError(f"{unmatched} The items have ids such as {listed([min(item_ids)])}. {cure}")
+    # The words are the same for every run, so that a window of runs says them once.
+    return [f"A run has no label from the sheet, whose every id matches no item of it. Its labels may be late. {cure}"]
+
+
+def _unmatched(sheet: LabelSheet, is_used: Array) -> str:
+    key_names = listed([key.name for key in sheet.addresses.keys])
     same_keys = f" with the same {key_names}" if key_names else ""
-    unmatched = (
-        f"{(counts == 0).sum():,} of {len(counts):,} labels have an id that matches no item{same_keys}, such as "
-        f"{addresses.examples(labeled[counts == 0][:5])}."
+    return (
+        f"{(~is_used).sum():,} of {len(is_used):,} labels have an id that matches no item{same_keys}, such as "
+        f"{sheet.addresses.examples(sheet.labeled_addresses[~is_used][:5])}."
     )
-    key_cure = " To join on the id alone, take the key columns out of the sheet." if key_names else ""
-    if not counts.any():
-        raise PasError(f"{unmatched} Check that {id_column!r} is written the same way in both.{key_cure}")
-    return [*warnings, f"{unmatched} They were not used.{key_cure}"]
+
+
+def _spelling_cure(sheet: LabelSheet, id_column: str | None) -> str:
+    return f"Check that {id_column!r} is written the same way in both.{_key_cure(sheet)}"
+
+
+def _key_cure(sheet: LabelSheet) -> str:
+    return " To join on the id alone, take the key columns out of the sheet." if sheet.addresses.keys else ""
 
 
 def _conflict_warnings(sheet: LabelSheet, report: TaskReport) -> list[str]:

@@ -12,7 +12,14 @@ import pyarrow as pa
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import listed
-from pas_spark.base.task_report import LabelsMatched, RowsUnlabeled, SheetsConflict, TaskReport, WarningRaised
+from pas_spark.base.task_report import (
+    IdsUnmatched,
+    LabelsMatched,
+    RowsUnlabeled,
+    SheetsConflict,
+    TaskReport,
+    WarningRaised,
+)
 from pas_spark.engines.bands import band
 from pas_spark.engines.columns import (
     is_identifier,
@@ -34,11 +41,13 @@ from pas_spark.scoring.learned.reader import Identities
 from pas_spark.scoring.learned.scorer import LearnedScorer
 from pas_spark.scoring.scorer import Scorer, feature_reader, scorer_for
 from pas_spark.tables.batches import rechunk
+from pas_spark.tables.id_spelling import sample_of
 from pas_spark.tables.keys import as_key, has_value, key_table, only_where
 from pas_spark.tables.sheet_join import Joined
 from pas_spark.tables.source import BATCH_ROWS, LARGE_BATCH_ROWS, Batches, reader_warning, tag
 
 _SAME_LABEL = 1e-6  # the relative gap that is no conflict, as the input's label may be in single precision
+_IDS_SHOWN = 16
 
 
 @dataclass(frozen=True)
@@ -121,12 +130,14 @@ def identities(row_spec: RowSpec, rows: Rows) -> Identities:
 
 
 def read_rows(row_spec: RowSpec, batches: Batches, resources: TaskResources, report: TaskReport) -> Iterator[Rows]:
-    matched = []
+    matched: list[Array] = []
     if row_spec.selection:
         batches = _selected(row_spec, row_spec.selection, noting_warnings(batches, report), resources)
     for batch, outputs in scored(row_spec, batches, resources, report):
         in_sheet = join_sheet(row_spec, batch)
         if in_sheet is not None:
+            if not matched and not len(in_sheet.addresses):
+                report.add(IdsUnmatched(sample_of(batch.column(row_spec.id), _IDS_SHOWN)))
             matched.append(in_sheet.addresses)
             _report_conflicts(row_spec, batch, in_sheet, report)
         yield _read_batch(row_spec, batch, outputs=outputs, in_sheet=in_sheet, report=report)

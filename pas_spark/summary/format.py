@@ -12,6 +12,7 @@ import pyarrow as pa
 from pas_spark.base.errors import PasError
 from pas_spark.base.task_report import as_tuples
 from pas_spark.base.version import __version__
+from pas_spark.engines.label_count import LabelCount
 from pas_spark.moments.design import Design
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.destination import RUN_ID
@@ -27,6 +28,7 @@ VERSION = "summary_format"
 ID = "summary_id"
 INFO = "summary_info"
 _FIRST_FIELDS = ("by", "label", "predictions", "covariates", "label_map", "model")
+PART_LABELS = "part_labels"
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def _description(summary: StoredSummary, columns: list[str], entries: int) -> di
         "part_settings": {part.id: dict(part.row_settings) for part in summary.parts if part.row_settings},
         "part_models": {part.id: part.models for part in summary.parts if part.models},
         "part_untimed_rows": {part.id: part.untimed_rows for part in summary.parts if part.untimed_rows},
+        PART_LABELS: {part.id: asdict(part.labels) for part in summary.parts if part.labels},
         "merged_runs": summary.merged_runs and encode_runs(summary.merged_runs),
     }
     return description | {name: value for name, value in optional.items() if value}
@@ -138,6 +141,7 @@ def _decoded_part(part: dict[str, Any], description: dict[str, Any], run_id: str
     def noted(key: str, otherwise: Any) -> Any:
         return description.get(key, {}).get(part["id"], otherwise)
 
+    labels = noted(PART_LABELS, None)
     return Part(
         **part,
         **noted("part_notes", {"version": description["version"]}),
@@ -146,6 +150,7 @@ def _decoded_part(part: dict[str, Any], description: dict[str, Any], run_id: str
         row_settings=tuple(noted("part_settings", {}).items()),
         models=tuple(noted("part_models", ())),
         untimed_rows=noted("part_untimed_rows", 0),
+        labels=labels and LabelCount(**labels),
     )
 
 

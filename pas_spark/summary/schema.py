@@ -8,6 +8,7 @@ from typing import Any
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.version import __version__
+from pas_spark.engines.label_count import LabelCount
 from pas_spark.moments.design import Design
 from pas_spark.moments.layout import MomentLayout
 from pas_spark.tables.names import folded, free_names
@@ -105,3 +106,4 @@ class Part:
     row_settings: tuple[tuple[str, str], ...] = ()  # the settings for rows that the schema does not hold
     models: tuple[str, ...] = ()  # the fingerprints behind its predictions, where the schema does not hold them
     untimed_rows: int = 0  # those that were dropped for their time, and so are in no period
+    labels: LabelCount | None = None  # if its sheets serve other runs too

@@ -14,6 +14,7 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import redact
 from pas_spark.base.version import __version__
+from pas_spark.engines.label_count import LabelCount
 from pas_spark.moments.layout import UNSCORED
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.sampling import as_sampled
@@ -73,6 +74,7 @@ class Summary(Entries):
     merged_runs: RunCounts | None = None  # None for a single run
     runs: tuple[Summary, ...] = ()  # those that it was added from in this process, none of them a sum itself
     window: tuple[str | None, str | None] = (None, None)  # the `since` and `until` by which its runs were chosen
+    labels_elsewhere: tuple[LabelCount, ...] = ()  # of the saved runs outside the window that was loaded
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(map(redact, self.warnings)))
@@ -186,6 +188,7 @@ class Summary(Entries):
             scored=sum(summary.scored for summary in summaries),
             usage={name: sum(summary.usage.get(name, 0) for summary in summaries) for name in usage_names},
             advice=tuple(line for summary in summaries for line in summary.advice),
+            labels_elsewhere=tuple(count for summary in summaries for count in summary.labels_elsewhere),
             merged_runs=RunCounts.merge([summary._run_counts() for summary in filled], new_entries),
             runs=tuple(run for each in summaries for run in each.runs or [each]) if len(summaries) > 1 else first.runs,
             window=first.window if len(summaries) == 1 else (None, None),

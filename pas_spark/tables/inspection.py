@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, first_line, listed
+from pas_spark.base.errors import NoRows, PasError, first_line, listed
 from pas_spark.tables.file import File, format_of
 from pas_spark.tables.file_source import Layout
 from pas_spark.tables.formats import decoding
@@ -87,7 +87,7 @@ def inspect_files(path: str, kind: str, files: list[File], reading: Reading) -> 
             return _INSPECT[kind](file, reading)
 
     if not any(file.size for file in files):
-        raise PasError(f"{path} is empty: there are no rows to read.")
+        raise NoRows(f"{path} is empty: there are no rows to read.")
     with ThreadPoolExecutor(1 if kind == "xlsx" else _THREADS) as pool:
         layouts = list(pool.map(inspect, files))
     return _with_late_fields(files, layouts, reading) if kind == "jsonl" else layouts

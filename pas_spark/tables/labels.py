@@ -19,7 +19,7 @@ from pas_spark.tables.inputs import AnySource, driver_batches
 from pas_spark.tables.names import find_column, folded
 from pas_spark.tables.ratings import RATINGS_CURE, one_rating_each
 from pas_spark.tables.revisions import REVISIONS, read_revisions
-from pas_spark.tables.sheet_join import Addresses
+from pas_spark.tables.sheet_join import Addresses, Scope
 from pas_spark.tables.sheet_join import LabelSheet as LabelSheet
 from pas_spark.tables.source import reader_warning, resolve_field, tag
 
@@ -42,6 +42,7 @@ class SheetSpec:
     missing_labels: Sequence[str]
     drop_invalid: bool  # a label that cannot be used is left out with a warning, and its item stays unlabelled
     keep_skipped: bool  # also keep the rows whose label is one of `missing_labels`
+    scope: Scope = Scope.WHOLE_INPUT
 
     @property
     def key_roles(self) -> dict[str, str]:
@@ -99,6 +100,7 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
         ratings=spec.design.ratings,
         drops_invalid=spec.drop_invalid,
         warnings=(*findings.warnings, *(f"Left unlabelled: {fault}" for fault in findings.faults)),
+        scope=spec.scope,
     )
 
 
@@ -159,6 +161,8 @@ def _sheet_columns(source: AnySource, spec: SheetSpec) -> dict[str, str]:
 
 def _filled_rows(source: AnySource, spec: SheetSpec, findings: _Findings) -> Iterator[dict[str, pa.Array]]:
     """Batches of the rows that have a label, by role. A list of ratings gives a row for each."""
+    if not source.columns:
+        return
     columns = _sheet_columns(source, spec)
     names = list(dict.fromkeys(columns.values()))
     unreadable = _UnreadableLabels(columns["label"], source.name, spec)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,14 @@ from pas_spark.tables import keys
 from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.ratings import combine_ratings
 from pas_spark.tables.respelling import meanings_in_items, meanings_in_sheet, writes_day_first
+
+
+class Scope(Enum):
+    """How many of the items that a sheet is for are in one pass. It decides what a label with no item means."""
+
+    WHOLE_INPUT = auto()
+    ONE_OF_MANY_RUNS = auto()
+    EACH_RUN_IN_TURN = auto()  # such labels are judged after the last pass
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,7 @@ class SheetKey:
 class Addresses:
     ids: pa.Array  # distinct
     keys: tuple[SheetKey, ...]
+    constants: Mapping[str, str] = field(default_factory=dict)  # keys that have one value for all the items
 
     @classmethod
     def of(cls, ids: pa.Array, key_texts: Mapping[str, pa.Array], sheet: Array) -> tuple[Addresses, Array]:
@@ -102,8 +112,16 @@ class Addresses:
         row = np.flatnonzero(found >= 0)
         address = found[row].astype(np.int64)
         for key in self.keys:
-            row, address = key.narrow(row, address, key_columns[key.position])
+            is_constant = key.name in self.constants
+            column = pa.repeat(self.constants[key.name], len(ids)) if is_constant else key_columns[key.position]
+            row, address = key.narrow(row, address, column)
         return row, address
+
+    def id_numbers(self, addresses: Array) -> Array:
+        """The place in `ids` of each address's id."""
+        for key in reversed(self.keys):
+            addresses = key.known[addresses] // len(key.spellings)
+        return addresses
 
     def examples(self, addresses: Array) -> str:
         """The first few, for a message: each is an id, and then its keys in brackets."""
@@ -143,10 +161,15 @@ class LabelSheet:
     ratings: str | None
     drops_invalid: bool
     warnings: tuple[str, ...]
+    scope: Scope = Scope.WHOLE_INPUT
 
-    @property
+    @cached_property
     def labeled_addresses(self) -> Array:
-        return np.unique(self.address[~np.isnan(self.labels)])
+        return np.flatnonzero(np.bincount(self.address[~np.isnan(self.labels)]))
+
+    def with_constant(self, key: str, value: str) -> LabelSheet:
+        """For items that all have this value of a key, and need no column for it."""
+        return replace(self, addresses=replace(self.addresses, constants={key: value}))
 
     @cached_property
     def _starts(self) -> Array:

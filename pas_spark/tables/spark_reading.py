@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, first_line, safe_cause
+from pas_spark.base.errors import NoRows, PasError, first_line, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.file import File, format_of
 from pas_spark.tables.file_source import FileSource
@@ -72,7 +72,7 @@ class SparkReader:
     def open(self, reading: Reading) -> FrameSource | FetchedSource:
         files = self.chosen.files
         if not any(file.size for file in files):
-            raise PasError(f"{self.name} is empty: there are no rows to read.")
+            raise NoRows(f"{self.name} is empty: there are no rows to read.")
         for name in (file.path.rpartition("/")[2] for file in files):
             if name.startswith(".") or (name.startswith("_") and "=" not in name):
                 raise PasError(f"Spark skips {name} in {self.name}, as its name begins with {name[0]}. Rename it.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from pas_spark.base.errors import PasError, listed
+from pas_spark.base.errors import NoRows, PasError, listed
 from pas_spark.tables import values
 from pas_spark.tables.names import folded
 from pas_spark.tables.source import Reading
@@ -71,7 +71,8 @@ def find_header(rows: Sequence[Row], reading: Reading, path: str) -> Header:
         return Header(list(reading.column_names), reading.header_row or 0, is_in_file=False)
     index = likeliest_header(rows, reading)
     if index is None:
-        raise PasError(f"{path} has no header row. It needs one that names the columns.")
+        fault = PasError if any(cell.strip() for row in rows for cell in row) else NoRows
+        raise fault(f"{path} has no header row. It needs one that names the columns.")
     names = [name.strip() for name in rows[index]]
     if _lacks_every_wanted_name(names, reading, path) and _looks_like_data(names, rows[index + 1 :]):
         raise PasError(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from urllib.parse import unquote
 
-from pas_spark.base.errors import PasError, listed
+from pas_spark.base.errors import Absent, PasError, listed
 from pas_spark.tables.file import File, format_of
 from pas_spark.tables.listing.commit_logs import committed_by_databricks, committed_by_stream
 from pas_spark.tables.listing.pattern import ANY_DEPTH, wildcard_regex
@@ -47,7 +47,7 @@ def select(store: Store, given: str) -> Files | DeltaRows:
     data = list(filter(is_data, everything))
     strays = {path for path in everything.keys() - data if is_visible(path) and everything[path].size}
     if walked is None or not (pattern.is_plain or data or strays):
-        raise PasError(f"{given} {'does not exist' if pattern.is_plain else 'matches no file'}. Check the path.")
+        raise Absent(f"{given} {'does not exist' if pattern.is_plain else 'matches no file'}. Check the path.")
     files = [everything[path] for path in sorted([*data, *strays])]
 
     by_table = _by_table(store, given, files)
