@@ -15,7 +15,7 @@ from pas_spark.base.logs import log
 from pas_spark.base.task_report import ModelLoaded, RowsInvalid, TaskReport, WarningRaised
 from pas_spark.commands.job import Job
 from pas_spark.engines import examples as task_side
-from pas_spark.engines.examples import DIGEST, GROUP_HASH
+from pas_spark.engines.examples import DIGEST, GROUP_HASH, SERIES_HASH
 from pas_spark.engines.pass_checks import check_join, check_pass, model_digest
 from pas_spark.engines.scan import Scan
 from pas_spark.moments.variables import LABEL, LABEL_WEIGHT
@@ -53,13 +53,15 @@ class Gathered:
         if not len(seen):
             return np.zeros(len(weight))
         parts = {name: getattr(whole, name)[seen] for name in ("columns", "label", "group", "unit")}
-        fit = cross_fit(replace(whole, weight=weight[seen], **parts))
+        series = None if whole.series is None else whole.series[seen]
+        fit = cross_fit(replace(whole, weight=weight[seen], series=series, **parts))
         fold = np.full(len(weight), NO_FOLD)
         fold[seen] = fit.fold
         if fit.folds_are_groups:
-            fold_of_group = np.full(whole.group.max() + 1, NO_FOLD)
-            fold_of_group[whole.group[seen]] = fit.fold
-            fold = fold_of_group[whole.group]
+            lot = whole.series if fit.folds_are_series and whole.series is not None else whole.group
+            fold_of_lot = np.full(lot.max() + 1, NO_FOLD)
+            fold_of_lot[lot[seen]] = fit.fold
+            fold = fold_of_lot[lot]
         return fit.heads.predict(whole.columns, fold)
 
     def for_backtest(self, prediction: str) -> pa.Table:
@@ -85,7 +87,7 @@ def with_heads(job: Job, scans: Sequence[Scan], join_report: TaskReport | None =
             "Learned from %s labels by %s, in folds of %s. It explains %.0f%% of the held-out variance.",
             f"{len(examples.label):,}",
             fit.learner,
-            "groups" if fit.folds_are_groups else "clusters" if job.settings.cluster else "rows",
+            _what_folds_hold(fit, job),
             100 * fit.explained,
         )
     learned = _learned(gathered, fit, report)
@@ -93,6 +95,12 @@ def with_heads(job: Job, scans: Sequence[Scan], join_report: TaskReport | None =
     digests = learned.held_out.digests.tobytes()
     version = hashlib.sha256(digests + np.sort(examples.weight).astype(np.float32).tobytes()).hexdigest()
     return [_with_model(scan, learned, version) for scan in scans]
+
+
+def _what_folds_hold(fit: CrossFit, job: Job) -> str:
+    if fit.folds_are_groups:
+        return "series" if fit.folds_are_series else "groups"
+    return "clusters" if job.settings.cluster else "rows"
 
 
 def _with_model(scan: Scan, learned: Learned, version: str) -> Scan:
@@ -110,7 +118,8 @@ def _learned(gathered: Gathered, fit: CrossFit, report: TaskReport) -> Learned:
     predictions = fit.heads.predict(examples.columns, fit.fold)
     origin = predictions[np.unique(alike, return_index=True)[1]]  # so that the mean of equal numbers is exact
     held_out = origin + np.bincount(alike, predictions - origin[alike]) / np.bincount(alike)
-    groups, first = np.unique(gathered.table[GROUP_HASH].to_numpy().view(np.uint64), return_index=True)
+    hashes = gathered.table[SERIES_HASH if fit.folds_are_series else GROUP_HASH]
+    groups, first = np.unique(hashes.to_numpy().view(np.uint64), return_index=True)
     has_fold = slice(None if fit.folds_are_groups else 0)
     return Learned(
         codings=examples.codings,
@@ -120,6 +129,7 @@ def _learned(gathered: Gathered, fit: CrossFit, report: TaskReport) -> Learned:
         held_out=Lookup.of(digests.dictionary.to_pylist(), held_out),
         encoder_fingerprint=next((record.fingerprint for record in report.records(ModelLoaded)), "none"),
         warnings=(*report.warnings(), *([] if fit.learner else [_NO_SKILL])),
+        folds_are_series=fit.folds_are_series,
     )
 
 
@@ -157,6 +167,7 @@ def gather_examples(job: Job, scans: Sequence[Scan], report: TaskReport) -> Gath
         weight=table[LABEL_WEIGHT].to_numpy() if settings.design.is_weighted else np.ones(len(order)),
         group=np.unique(table[GROUP_HASH].to_numpy(), return_inverse=True)[1],
         unit=keys.sorted_groups(descriptors.select(key_names[-1:]))[0] if settings.cluster else np.arange(len(order)),
+        series=np.unique(table[SERIES_HASH].to_numpy(), return_inverse=True)[1] if row_spec.time else None,
     )
     for warning in warnings:
         report.add(WarningRaised(warning))

@@ -19,6 +19,7 @@ from pas_spark.scoring.scorer import feature_reader
 from pas_spark.tables.source import Batches
 
 GROUP_HASH = "group_hash"
+SERIES_HASH = "series_hash"
 DIGEST = "digest"
 MOST_BYTES = 256 << 20  # of labelled rows. The fit needs about ten times as much
 
@@ -38,7 +39,13 @@ def feature_columns(number: int) -> list[str]:
 
 def example_schema(row_spec: RowSpec) -> pa.Schema:
     numbers = [(name, pa.float64()) for name in replace(row_spec, model=None).layout.variables]
-    fields = [*row_spec.key_schema, *numbers, (GROUP_HASH, pa.int64()), (DIGEST, pa.binary())]
+    fields = [
+        *row_spec.key_schema,
+        *numbers,
+        (GROUP_HASH, pa.int64()),
+        (SERIES_HASH, pa.int64()),
+        (DIGEST, pa.binary()),
+    ]
     for number in range(len(feature_names(row_spec))):
         fields += zip(feature_columns(number), (part.type for part in DRIVER_TYPE), strict=True)
     return pa.schema(fields)
@@ -72,7 +79,8 @@ def labeled_examples(
         digests = reader.digests(rows.batch.take(kept), known.entry[kept], known.label[kept])
         columns = [column.take(kept) for column in rows.keys.columns]
         columns += [rows.variables[name][kept] for name in without_model.layout.variables]
-        columns += [known.group[kept].view(np.int64), pa.array(digests, pa.binary())]
+        columns += [known.group[kept].view(np.int64), known.series[kept].view(np.int64)]
+        columns.append(pa.array(digests, pa.binary()))
         columns += [part for feature in features for part in feature.for_driver().flatten()]
         table = pa.table(columns, names=schema.names)
         size += table.nbytes

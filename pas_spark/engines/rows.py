@@ -122,8 +122,10 @@ def _unscored_rows(without_model: RowSpec, batch: pa.RecordBatch) -> Rows:
 def identities(row_spec: RowSpec, rows: Rows) -> Identities:
     hashes = [hash_values(column) for column in rows.keys.columns]
     size = len(rows.label)
+    group = combined(hashes[: len(row_spec.problem_keys)], size)
     return Identities(
-        group=combined(hashes[: len(row_spec.problem_keys)], size),
+        group=group,
+        series=combined(hashes[: row_spec.time_place], size) if row_spec.time else group,
         entry=combined(hashes, size),
         label=np.where(rows.counted, rows.label, np.nan),
     )

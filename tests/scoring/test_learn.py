@@ -323,3 +323,33 @@ def test_too_many_labelled_rows_for_the_driver_are_refused(monkeypatch):
 def test_score_takes_a_label_only_to_learn():
     with pytest.raises(PasError, match="no setting 'label', except with learn"):
         pas_spark.score(ROWS, model=abs, features="age", label="y")
+
+
+def series_rows(series):
+    """Each series has a level of its own, which its feature `name` gives away and no other series shares."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": rng.integers(series, size=3000), "day": rng.integers(8, size=3000)})
+    rows = rows.assign(x=rng.normal(size=3000), name=[f"s{number}" for number in rows.g])
+    is_shown = (rng.random(3000) < 0.1) & (rows.day < 7)
+    return rows.assign(y=(3 * rows.x + 2 * (rows.g % 2) + rng.normal(0, 0.3, 3000)).where(is_shown))
+
+
+@pytest.mark.parametrize("series, folds", [(10, "series"), (2, "groups")])
+def test_with_a_time_the_folds_hold_whole_series_if_there_are_enough(series, folds, caplog):
+    rows = series_rows(series)
+    with caplog.at_level("INFO", "pas_spark"):
+        scores = pas_spark.score(rows, by="g", time="day", label="y", features=["x", "name"], learn=True).to_pandas()
+    assert f"in folds of {folds}" in caplog.text
+    scores["x"] = rows.x
+    # Only a head that saw a series' other days could know its level. The last day has no labels of its own.
+    for days in (scores[scores.day < 7], scores[scores.day == 7]):
+        level = (days.prediction - 3 * days.x).groupby(days.g % 2).mean()
+        assert (level[1] - level[0] > 1) == (folds == "groups")
+
+
+def test_runs_that_each_learned_their_heads_join_as_versions():
+    rows = series_rows(10)
+    settings = {"by": "g", "label": "y", "features": "x", "learn": True}
+    runs = [pas_spark.summarize(rows[rows.day // 4 == half], **settings, run_id=f"run{half}") for half in (0, 1)]
+    series = pas_spark.estimate(runs, time="run_id").summary
+    assert series.stratum_version[series.units.stratum].tolist() == [0, 1] * 10

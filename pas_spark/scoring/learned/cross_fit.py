@@ -2,7 +2,8 @@
 
 The folds are whole groups. Features often show the group, and with folds of rows a group's mean prediction would carry
 the noise of its own labels, which the estimator would take for knowledge. Where there are too few groups for that, the
-folds are clusters or rows, and the heads learn only how labels differ within a group.
+folds are clusters or rows, and the heads learn only how labels differ within a group. With a time, the folds are whole
+series if there are enough, since a group's periods share its features and its bias.
 
 A head predicts the distance from its labels' mean, and all share one level. With a level of its own, each head would
 give away its fold's mean label: the higher that is, the lower the mean of the rest.
@@ -11,7 +12,7 @@ give away its fold's mean label: the higher that is, the lower the mean of the r
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -39,6 +40,7 @@ class Examples:
     weight: Array
     group: Array  # numbers from 0
     unit: Array  # likewise: the cluster, or else the row
+    series: Array | None = None  # likewise, if the groups are periods
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class CrossFit:
     folds_are_groups: bool
     learner: str | None = None
     explained: float = 0.0  # the share of the held-out labels' variance
+    folds_are_series: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,12 +83,14 @@ def cross_fit(examples: Examples) -> CrossFit:
     weight = examples.weight / examples.weight.mean()
     level = float(np.average(label, weights=weight))
     bounds = (float(label.min()), float(label.max()))
-    block = linked_blocks(examples.group, examples.unit, examples.group.max() + 1)[examples.group]
-    block = np.unique(block, return_inverse=True)[1]
+    block = _blocks(examples.group if examples.series is None else examples.series, examples.unit)
+    by_series = examples.series is not None and bool(block.max() + 1 >= _FEWEST_BLOCKS)
+    if examples.series is not None and not by_series:
+        block = _blocks(examples.group, examples.unit)
     by_groups = bool(block.max() + 1 >= _FEWEST_BLOCKS)
     unit = np.unique(examples.unit, return_inverse=True)[1]
     fold = _folds(block if by_groups else unit)
-    constant = CrossFit(Heads((), level, bounds), fold, by_groups)
+    constant = CrossFit(Heads((), level, bounds), fold, by_groups, folds_are_series=by_series)
     if unit.max() + 1 < _FEWEST_UNITS or bounds[0] == bounds[1]:
         return constant
 
@@ -106,8 +111,15 @@ def cross_fit(examples: Examples) -> CrossFit:
         gains = weight * (target**2 - errors[best] ** 2)
         if _is_surely_positive(np.bincount(independent, gains)):
             explained = float(gains.sum() / (weight @ target**2))
-            return CrossFit(candidates[best].heads, fold, by_groups, candidates[best].learner, explained)
+            return replace(
+                constant, heads=candidates[best].heads, learner=candidates[best].learner, explained=explained
+            )
     return constant
+
+
+def _blocks(lot: Array, unit: Array) -> Array:
+    """Each row's number among the sets of lots that clusters link."""
+    return np.asarray(np.unique(linked_blocks(lot, unit, lot.max() + 1)[lot], return_inverse=True)[1])
 
 
 def _tells_rows_apart(held_out: Array, examples: Examples) -> bool:

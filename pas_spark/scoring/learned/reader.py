@@ -25,6 +25,7 @@ class Identities:
     """What a task knows of its rows besides their features."""
 
     group: Array  # a hash of the keys
+    series: Array  # a hash of the keys but for the time
     entry: Array  # a hash of the keys, strata and cluster
     label: Array  # NaN where there is no valid one
 

@@ -32,6 +32,7 @@ class Learned:
     held_out: Lookup  # each labelled row's prediction, so that none is encoded again, or meets a head that saw it
     encoder_fingerprint: str
     warnings: tuple[str, ...]
+    folds_are_series: bool = False  # `groups` then holds the hashes of series
 
     def fold_of(self, group: Array) -> Array:
         if not len(self.groups):
@@ -89,6 +90,7 @@ class LearnedScorer:
         warnings: set[str] = set()
         columns = matrix(learned.codings, features, warnings)
         rows = rows[is_valid]
-        predictions[rows] = learned.heads.predict(columns, learned.fold_of(identities.group[rows]))
+        group = identities.series if learned.folds_are_series else identities.group
+        predictions[rows] = learned.heads.predict(columns, learned.fold_of(group[rows]))
         for warning in warnings:
             self._report.add(WarningRaised(warning))
