@@ -31,6 +31,7 @@ from pas_spark.tables.values import is_numeric, is_text
 
 TOO_MANY = "pas_spark: too many groups"
 TOO_MANY_ENTRIES = "pas_spark: too many entries"
+_HAS_TIME = "has_time"
 _ROWS_IN_PARTITION = 1 << 33  # `monotonically_increasing_id` numbers the partition in the bits above these
 # How far over its even share a partition may be by chance.
 _UNEVEN_HASH = 1.02
@@ -44,8 +45,21 @@ def stays_in_jvm(scan: Scan) -> bool:
     numbers = (*row_spec.predictions, row_spec.label, row_spec.row_weight, row_spec.label_probability)
     used = [at for at in numbers if at is not None]
     plain = row_spec.model is None and row_spec.id is None and not (row_spec.label_map or row_spec.missing_labels)
-    plain = plain and row_spec.time is None
+    plain = plain and (row_spec.time is None or _sql_time(row_spec) is not None)
     return isinstance(scan.source, FrameSource) and plain and all(is_numeric(row_spec.types[at]) for at in used)
+
+
+def _sql_time(row_spec: RowSpec) -> str | None:
+    if row_spec.time is None:
+        return None
+    at = row_spec.problem_keys[-1]
+    return row_spec.time.sql(f"c{at}", row_spec.types[at])
+
+
+def _rules(row_spec: RowSpec) -> list[Requirement]:
+    if row_spec.time is None:
+        return requirements(row_spec)
+    return [*requirements(row_spec), Requirement(_HAS_TIME, None, row_spec.time.fault()[0], low=1.0, high=1.0)]
 
 
 def _grouped(frame: DataFrame, keys: list[str], columns: dict[str, str]) -> DataFrame:
@@ -58,14 +72,16 @@ def _rows(scan: Scan, reasons: list[str]) -> DataFrame:
     assert isinstance(scan.source, FrameSource)
     row_spec = scan.row_spec
     design = row_spec.design
-    rules = requirements(row_spec)
+    rules = _rules(row_spec)
     variables = {LABEL: "NULL", ROW_WEIGHT: "1", CHANCE: "NULL" if design.label_probability else "1"}
     variables |= {rule.variable: f"c{rule.position}" for rule in rules if rule.position is not None}
     cluster = "CAST(NULL AS STRING)" if row_spec.cluster is None else f"c{row_spec.cluster}"
     variables[HAS_CLUSTER] = _sql_has_cluster(cluster, row_spec)
-    rows = scan.source.select(row_spec.columns).selectExpr(
-        "*", *(f"CAST({value} AS DOUBLE) AS {name}" for name, value in variables.items())
-    )
+    rows = scan.source.select(row_spec.columns)
+    if row_spec.time:
+        rows = rows.selectExpr("*", f"{_sql_time(row_spec)} AS period")
+        variables[_HAS_TIME] = "period IS NOT NULL"
+    rows = rows.selectExpr("*", *(f"CAST({value} AS DOUBLE) AS {name}" for name, value in variables.items()))
     faults = "".join(f" WHEN {rule.sql_broken} THEN {reasons.index(rule.fault)}" for rule in rules)
     rows = rows.selectExpr("*", f"CASE WHEN {ROW_WEIGHT} = 0 THEN CAST(NULL AS INT){faults} END AS fault")
     kind = (
@@ -73,6 +89,8 @@ def _rows(scan: Scan, reasons: list[str]) -> DataFrame:
         f"WHEN {SQL_HAS_LABEL} THEN {RowKind.LABELED.value} ELSE {RowKind.UNLABELED.value} END"
     )
     keys = [f"c{at}" for at in (*row_spec.keys, *row_spec.strata)]
+    if row_spec.time:
+        keys[row_spec.time_place] = "period"
     keys += [sql_band(row_spec)] if design.cuts else []
     keys += [f"IF(kind = {RowKind.LABELED.value}, {cluster}, NULL)"] if design.cluster else []
     return rows.selectExpr("*", f"{kind} AS kind").selectExpr(
@@ -121,7 +139,7 @@ def _report_clusters(table: pa.Table, row_spec: RowSpec, report: TaskReport) -> 
 
 
 def _reasons(scans: Sequence[Scan]) -> dict[str, Requirement]:
-    return {rule.fault: rule for scan in scans for rule in requirements(scan.row_spec)}
+    return {rule.fault: rule for scan in scans for rule in _rules(scan.row_spec)}
 
 
 def moments(scans: Sequence[Scan], partitions: int, from_sums: bool) -> DataFrame:
@@ -156,7 +174,7 @@ def report_faults(table: pa.Table, scans: Sequence[Scan], report: TaskReport) ->
         count = pc.sum(table[f"bad_{index}"]).as_py()
         if not count:
             continue
-        example = "inf" if rule.variable == LABEL else "null, NaN or inf"
+        example = {LABEL: "inf", _HAS_TIME: "null, or the year 9999"}.get(rule.variable, "null, NaN or inf")
         if rule.variable in (ROW_WEIGHT, CHANCE, HAS_CLUSTER):
             row = int(table[f"bad_{index}"].to_numpy().argmax())
             value = None if rule.variable == HAS_CLUSTER else table[f"bad_value_{index}"][row].as_py()
