@@ -106,6 +106,7 @@ def read_sheet(job: Job, further_keys: Sequence[str] = ()) -> LabelSheet | None:
         drop_invalid=settings.on_invalid == "drop",
         keep_skipped=_is_planning(settings),
         scope=sheet_scope(settings),
+        time=settings.time_reading,
     )
     return read_label_sheets(open_sheets(job, wanted, numeric), spec)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pas_spark.tables.run_names import NamedTime, natural_order, times_in_names
 from pas_spark.tables.values import is_text
 
 _FIRST_WRITTEN_MONTH = 190_001  # a smaller number is no date such as 202612
+_PLAIN_FORMS = ("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%Y%m", "%G-W%V")
 _USUAL_SHARE = 0.25  # of the steps may be shorter than the usual one, as when a run is started by hand
 _NEARLY_WHOLE = 1e-6
 
@@ -169,4 +171,13 @@ def _missing_uncut(distinct: pa.Array, time: Time, since: str | None, until: str
         clock = read_times(pa.array(dates + np.timedelta64(int(wall[0] % DAY), "us")))
         micros = instants(clock, time.timezone) if distinct.type.tz else clock.micros
         return list(as_column(micros, clock.is_valid, distinct.type).to_pylist())
-    return list(dates.tolist() if pa.types.is_date(distinct.type) else dates.astype(str).tolist())
+    return list(dates.tolist()) if pa.types.is_date(distinct.type) else _written_alike(dates.tolist(), distinct, wall)
+
+
+def _written_alike(dates: list[date], keys: pa.Array, wall: Array) -> list[Any]:
+    """The dates as the first of the keys writes its own, if that is a plain form, and otherwise in ISO's."""
+    first = np.datetime64(int(wall[0] // DAY), "D").tolist()
+    written = keys.slice(0, 1).cast(pa.string())[0].as_py()
+    form = next((form for form in _PLAIN_FORMS if first.strftime(form) == written), None)
+    texts = pa.array([each.strftime(form or _PLAIN_FORMS[0]) for each in dates], pa.string())
+    return list((texts.cast(keys.type) if form else texts).to_pylist())

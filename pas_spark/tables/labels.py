@@ -22,6 +22,7 @@ from pas_spark.tables.revisions import REVISIONS, read_revisions
 from pas_spark.tables.sheet_join import Addresses, Scope
 from pas_spark.tables.sheet_join import LabelSheet as LabelSheet
 from pas_spark.tables.source import reader_warning, resolve_field, tag
+from pas_spark.tables.time_keys import TimeReading
 
 MOST_LABELS = 2_000_000
 CLASS_CURE = "give named classes a number with --label-map"
@@ -43,6 +44,7 @@ class SheetSpec:
     drop_invalid: bool  # a label that cannot be used is left out with a warning, and its item stays unlabelled
     keep_skipped: bool  # also keep the rows whose label is one of `missing_labels`
     scope: Scope = Scope.WHOLE_INPUT
+    time: TimeReading | None = None  # an item is joined by its period
 
     @property
     def key_roles(self) -> dict[str, str]:
@@ -79,6 +81,7 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
     where = ", ".join(source.name for source in sources)
     rows = _read_all(sources, spec, findings)
     rows = _with_real_identifiers(rows, spec, where, findings)
+    rows = _with_periods(rows, spec)
     rows = _with_open_keys(rows, spec)
     rows = _without_conflicts(rows, spec, where, findings)
     if findings.faults and not spec.drop_invalid:
@@ -102,6 +105,14 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
         warnings=(*findings.warnings, *(f"Left unlabelled: {fault}" for fault in findings.faults)),
         scope=spec.scope,
     )
+
+
+def _with_periods(rows: pa.Table, spec: SheetSpec) -> pa.Table:
+    for role, name in spec.key_roles.items():
+        if spec.time and name == spec.time.time.name and role in rows.column_names:
+            periods = spec.time.respelled(keys.as_array(rows[role]))
+            rows = rows.set_column(rows.column_names.index(role), role, periods)
+    return rows
 
 
 def _numbers(column: pa.ChunkedArray) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +16,8 @@ from pas_spark.tables.dates import DAY, HOUR, MINUTE, Times, monday_of
 UTC = "UTC"
 PERIODS = ("hour", "day", "week", "month", "quarter", "year")
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_MICROSECOND = timedelta(microseconds=1)
 _FINEST_SHIFT = 15 * MINUTE  # zones differ from UTC, and change their clocks, at multiples of this
 
 
@@ -78,14 +82,24 @@ def wall_clock(times: Times, zone: str) -> Array:
     micros = _valid_micros(times)
     if zone == UTC or not times.is_instant.any():
         return micros
+    shifts = _by_table(micros // _FINEST_SHIFT, lambda slots: _shifts_at(slots * _FINEST_SHIFT, zone))
+    return np.asarray(micros + shifts * times.is_instant)
 
-    def shifts(slots: Array) -> Array:
-        import pandas as pd
 
-        index = pd.DatetimeIndex((slots * _FINEST_SHIFT).astype("datetime64[us]"), tz=UTC)
-        return np.asarray(_micros(index.tz_convert(zone).tz_localize(None).to_numpy()) - slots * _FINEST_SHIFT)
+def _shifts_at(moments: Array, zone: str) -> Array:
+    """How far the zone's clock was ahead of UTC. Only on a day when it changed is each moment looked up."""
+    rules = ZoneInfo(zone)
 
-    return np.asarray(micros + _by_table(micros // _FINEST_SHIFT, shifts) * times.is_instant)
+    def looked_up(wanted: Array) -> Array:
+        distinct, place = np.unique(wanted, return_inverse=True)
+        local = ((_EPOCH + moment * _MICROSECOND).astimezone(rules) for moment in distinct.tolist())
+        return np.array([(each.utcoffset() or timedelta()) // _MICROSECOND for each in local], dtype=np.int64)[place]
+
+    midnight = moments - moments % DAY
+    shifts = looked_up(midnight)
+    is_changing = shifts != looked_up(midnight + DAY)
+    shifts[is_changing] = looked_up(moments[is_changing])
+    return shifts
 
 
 def instants(times: Times, zone: str) -> Array:
@@ -95,21 +109,13 @@ def instants(times: Times, zone: str) -> Array:
         return micros
 
     def shifts(slots: Array) -> Array:
-        def shift_at(moments: Array) -> Array:
-            everywhere = np.ones(len(moments), dtype=bool)
-            return np.asarray(wall_clock(Times(moments, everywhere, everywhere), zone) - moments)
-
         wall = slots * _FINEST_SHIFT
-        before = shift_at(wall - DAY)
-        after = shift_at(wall + DAY)
-        has_changed = (shift_at(wall - before) != before) & (shift_at(wall - after) == after)
+        before = _shifts_at(wall - DAY, zone)
+        after = _shifts_at(wall + DAY, zone)
+        has_changed = (_shifts_at(wall - before, zone) != before) & (_shifts_at(wall - after, zone) == after)
         return np.where(has_changed, after, before)
 
     return np.asarray(micros - _by_table(micros // _FINEST_SHIFT, shifts) * ~times.is_instant)
-
-
-def _micros(moments: Array) -> Array:
-    return moments.astype("datetime64[us]").astype(np.int64)
 
 
 def _valid_micros(times: Times) -> Array:

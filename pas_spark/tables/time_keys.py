@@ -126,6 +126,14 @@ class TimeReading:
         day_first = _day_first(seen.signs, f"Column {self.time.name!r} of {where}")
         return replace(self, is_surveyed=True, day_first=day_first, kind=_commonest_kind(seen.rows))
 
+    def respelled(self, texts: pa.Array) -> pa.Array:
+        """A sheet's times, written as the items' periods are. Any other text stays, for the join to make sense of."""
+        seen = self.survey(texts)
+        orders = [sign == "day_first" for sign in ("day_first", "month_first") if sign in seen.signs]
+        day_first = orders[0] if len(orders) == 1 else True if set(seen.signs) == {"dotted"} else None
+        reading = replace(self, day_first=day_first, kind=_commonest_kind(seen.rows))
+        return pc.coalesce(reading.keys(texts).cast(pa.string()), texts)
+
     def settled_by(self, column: pa.Array, where: str) -> TimeReading:
         """For a column that is all at hand."""
         if not self.parses(column.type) or self.keeps_names():
