@@ -16,10 +16,13 @@ from pas_spark.tables.keys import as_array
 MOST_COLUMNS = 64
 
 
-def key_factors(keys: pa.Table) -> list[Factor]:
+def key_factors(keys: pa.Table, last_is_time: bool = False) -> list[Factor]:
     """Text keys that share most of their values, such as the two sides of a match, are numbered as one family."""
     columns = [as_array(column) for column in keys.columns]
     factors = [Factor(name, _levels(column)) for name, column in zip(keys.column_names, columns, strict=True)]
+    if last_is_time:
+        factors[-1] = replace(factors[-1], is_time=True)
+        columns.pop()
     text_keys = [index for index, column in enumerate(columns) if values.is_text(column.type)]
     for first, second in combinations(text_keys, 2):
         if factors[first].family is not None or factors[second].family is not None:

@@ -15,7 +15,8 @@ from pas_spark.commands.job import Job
 from pas_spark.moments.design import Design
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
-from pas_spark.stats.fit import Question, SecondMoments
+from pas_spark.stats.fit import Factor, Question, SecondMoments
+from pas_spark.stats.timeline import Timeline
 from pas_spark.summary import Summary
 from pas_spark.tables import keys, values
 from pas_spark.tables.inputs import driver_table
@@ -76,14 +77,26 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
         bounds=settings.bounds,
         moments=settings.moments,
         covariates=numbers,
-        factors=(*covariates.key_factors(summary.keys.filter(filled)), *factors),
+        factors=(*covariates.key_factors(summary.keys.filter(filled), summary.schema.time is not None), *factors),
+        stratum_version=summary.stratum_version if summary.schema.model_version else None,
     )
+    if summary.schema.time:
+        question = _for_series(question, summary, filled)
     if settings.metric != "mean":
         question = _for_metric(question, summary, settings.metric)
     if settings.known_moments is not None:
         question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
     classes = [number for _, number in summary.schema.label_map]
     return methods.with_bounds(summary.sample, question, classes), warnings
+
+
+def _for_series(question: Question, summary: Summary, filled: Array) -> Question:
+    other_keys = summary.keys.filter(filled).select(range(summary.keys.num_columns - 1))
+    series = keys.group_rows(other_keys)[0] if other_keys.num_columns else np.zeros(filled.sum(), dtype=np.intp)
+    question = replace(question, timeline=Timeline.of(series, summary.time_positions[filled]))
+    if other_keys.num_columns <= 2:
+        return question  # each key and each pair of keys has its effects already
+    return replace(question, factors=(*question.factors, Factor("series", series, is_key=False)))
 
 
 def answerable(question: Question, summary: Summary) -> tuple[Question, list[str]]:

@@ -10,6 +10,8 @@ from typing import Any, Protocol
 from pas_spark.base.arrays import Array
 from pas_spark.stats.interval_ends import Bounds
 from pas_spark.stats.posterior import Posterior
+from pas_spark.stats.sample import Sample
+from pas_spark.stats.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Factor:
     name: str
     levels: Array  # (m,) a whole number for each value
     is_key: bool = True
+    is_time: bool = False
     family: int | None = None  # keys of one family name the same things, and number them alike
 
 
@@ -42,6 +45,9 @@ class Question:
     factors: tuple[Factor, ...] = ()
     metric: str = "mean"
     positive: Array | None = None  # for a metric: whether each of the summary's strata is at or over the threshold
+    timeline: Timeline | None = None
+    stratum_version: Array | None = None  # the model version of each of the summary's strata, if there are several
+    version: Array | None = None  # the same for each cell. `fit_survey` sets it
 
 
 class ErrorModel(Protocol):
@@ -70,6 +76,14 @@ class ErrorModel(Protocol):
         """Intervals allow for the error in the learned variances. Without that, a variance is a mean squared error."""
 
 
+@dataclass(frozen=True)
+class Debiasing:
+    """How a method corrects the labels' mean: Ȳ + slope·(the predictions' mean − Z̄)."""
+
+    sample: Sample  # with the one prediction that it uses
+    slope: Array
+
+
 class Oddity(Enum):
     WILD_LABEL = auto()
     WILD_PREDICTION = auto()
@@ -93,6 +107,8 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)
     posterior: Posterior | None = None  # if there is one, the estimates and intervals are read from it
     unshrunk: Callable[[], Posterior] | None = None  # of the debiased means, which hold whatever the prior is
+    with_free_periods: Callable[[Array], Posterior] | None = None  # had the marked periods' effects no prior
+    debiasing: Debiasing | None = None
     error_model: ErrorModel | None = None
     has_converged: bool = True
     odd: dict[Oddity, Array] = field(default_factory=dict)  # masks of the entries to name in a warning

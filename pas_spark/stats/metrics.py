@@ -19,7 +19,7 @@ from scipy import sparse
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats.fit import Question
 from pas_spark.stats.interval_ends import Bounds
-from pas_spark.stats.posterior import ErrorSource, Posterior
+from pas_spark.stats.posterior import Posterior
 from pas_spark.stats.survey import Survey
 
 # a, b, c and d, from whether a cell's rows are predicted positive (1) or not (0)
@@ -39,6 +39,7 @@ class LinearisedMetric:
     value: Array  # g; NaN where it is 0/0
     gradient: sparse.csr_matrix  # in the cells' θ
     mix_variance: Array  # from chance in how many of a problem's rows fall in each stratum
+    whole_mix_variance: Array  # from chance in how many of the group's rows fall in each cell
     curvature: sparse.csr_matrix | None  # the gradient times that of the denominator's logarithm, if that has one
     bounds: Bounds | None
 
@@ -53,7 +54,7 @@ class LinearisedMetric:
             skewness = skewness + ratio(-2 * (self.curvature @ cell_variance), self.gradient.power(2) @ cell_variance)
         mean = np.clip(self.value, *self.bounds) if self.bounds else self.value
         metric = replace(sums, mean=mean, skewness=skewness, bounds=self.bounds, closed_form=None)
-        return metric.with_source(ErrorSource.independent(self.mix_variance))
+        return metric.with_variance(self.mix_variance)
 
 
 def linearise(survey: Survey, question: Question, group_of_problem: Array, cell_means: Array) -> LinearisedMetric:
@@ -72,18 +73,22 @@ def linearise(survey: Survey, question: Question, group_of_problem: Array, cell_
     share = ratio(mass, total[group])
     gradient = sparse.csr_matrix((share * (a - value[group] * c), (group, np.arange(len(group)))))
 
+    pull = share * (numerator - value[group] * denominator)
+    size = survey.cells.labeled_size + survey.whole_size
+    whole_mix_variance = np.bincount(group, ratio(pull**2, size))
     mix_variance: Array = np.zeros(len(total))
     if question.estimand == "process" and survey.is_stratified:
-        pull = share * (numerator - value[group] * denominator)
         # The problems' own sizes are taken as given, so only what differs inside a problem counts.
-        pull -= mass * ratio(np.bincount(survey.problem, pull), np.bincount(survey.problem, mass))[survey.problem]
-        mix_variance = np.bincount(group, pull**2 / (survey.cells.labeled_size + survey.whole_size))
+        problem = survey.cells.problem
+        pull -= mass * ratio(np.bincount(problem, pull), np.bincount(problem, mass))[problem]
+        mix_variance = np.bincount(group, pull**2 / size)
     # With no positive label, any positives are the model's guess, and show nothing of what it misses.
     is_defined = (total > 0) & (question.metric != "recall" or survey.cells.label_range[1] > 0)
     return LinearisedMetric(
         value=np.where(is_defined, value, np.nan),
         gradient=gradient,
         mix_variance=mix_variance,
+        whole_mix_variance=whole_mix_variance,
         curvature=gradient @ sparse.diags(share * c) if np.any(c) else None,
         bounds=question.bounds,
     )

@@ -176,6 +176,10 @@ class Posterior:
         skewness = self.skewness * ratio(self.variance, self.variance + source.variance) ** 2
         return replace(self, sources=(*self.sources, source), skewness=skewness, closed_form=None)
 
+    def with_variance(self, variance: Array) -> Posterior:
+        """With one more error for each entry, which is independent of all others."""
+        return self.with_source(ErrorSource.independent(variance))
+
     def draws(self, count: int, seed: int = 0) -> Array:
         """(m, count) joint draws of θ, from a multivariate t. The same seed gives the same draws."""
         rng = np.random.default_rng(seed)

@@ -55,6 +55,7 @@ class Survey:
     known_part: KnownPart | None = None  # with chances, under which the unlabelled rows are no random sample either
     ratio_bias: RatioBias | None = None
     is_simple: bool = True  # it has no weights and no clusters
+    pooled: Array | None = None  # if the cells' problems are periods that are reported together: each one's group
 
     @classmethod
     def of_sample(cls, sample: Sample) -> Survey:
@@ -123,8 +124,8 @@ class Survey:
 
     @property
     def problem(self) -> Array:
-        """Each cell's, from 0, among the problems that have rows."""
-        return self.cells.problem
+        """Each cell's, from 0, among the problems that have rows and are reported."""
+        return self.cells.problem if self.pooled is None else self.pooled[self.cells.problem]
 
     @property
     def problems(self) -> int:

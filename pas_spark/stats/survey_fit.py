@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pas_spark.base.arrays import Array, ratio
-from pas_spark.stats import methods
+from pas_spark.stats import constants, methods
+from pas_spark.stats.blend import Blend
 from pas_spark.stats.diagnostics import classical_variance
 from pas_spark.stats.fit import Factor, Fit, Question
 from pas_spark.stats.metrics import LinearisedMetric, linearise
 from pas_spark.stats.posterior import ErrorSource, Posterior
 from pas_spark.stats.survey import Survey
+from pas_spark.stats.timeline import Timeline
 
 
 def fit_survey(name: str, survey: Survey, question: Question) -> SurveyFit:
@@ -26,15 +27,26 @@ def fit_survey(name: str, survey: Survey, question: Question) -> SurveyFit:
 
 def _question_for_cells(survey: Survey, question: Question) -> Question:
     """A stratum is one more key, and so is the problem."""
-    problem = survey.problem
+    problem = survey.cells.problem
     factors = [
         replace(factor, levels=factor.levels[problem])
         for factor in question.factors
-        if len(np.unique(factor.levels)) < survey.problems or factor.family is not None
+        if len(np.unique(factor.levels)) <= problem[-1] or factor.family is not None
     ]
     factors += [Factor("group", problem, is_key=False), Factor("stratum", survey.cells.stratum, is_key=False)]
     covariates = {name: column[problem] for name, column in question.covariates.items()}
-    return replace(question, covariates=covariates, factors=tuple(factors))
+    timeline = question.timeline and question.timeline.take(problem)
+    version = None if question.stratum_version is None else question.stratum_version[survey.stratum]
+    if version is not None and version.min() == version.max():
+        version = None
+    if version is not None:
+        # A new model may be wrong in other groups than the old one was.
+        factors += [
+            Factor(f"{factor.name} × model version", factor.levels * (version.max() + 1) + version, is_key=False)
+            for factor in factors[:-2]
+            if not factor.is_time
+        ]
+    return replace(question, covariates=covariates, factors=tuple(factors), timeline=timeline, version=version)
 
 
 @dataclass(frozen=True)
@@ -51,20 +63,22 @@ class SurveyFit:
         if cells.posterior is None:
             return cells
         posterior = self.problems(self._cells)
-        if self._cells_are_problems:
+        if self._problems_are_periods:
+            posterior = self._sums(np.arange(self.survey.problems))
+        elif self._cells_are_problems:
             if posterior is cells.posterior:
                 return cells
             lower, upper = posterior.interval(self.question.alpha)
             return replace(cells, lower=lower, upper=upper, posterior=posterior)
         squared_error = posterior.variance
-        if cells.error_model:
+        if cells.error_model and not self._problems_are_periods:
             squared_error = self.problems(self.with_design_errors(cells.error_model.posterior(False))).variance
         counted = self._has_labels & np.isfinite(posterior.mean)
         return Fit.of(
             posterior,
             self.question.alpha,
             power=self._averaged(cells.power),
-            weight=self._averaged(cells.weight),
+            weight=self._averaged(np.maximum(cells.weight, self._problems_are_periods and self._in_enough_labels)),
             risk=float(squared_error[counted].mean()) if counted.any() else np.nan,
             omega=cells.omega,
             details=cells.details,
@@ -77,39 +91,86 @@ class SurveyFit:
         if group.max() + 1 == len(group):
             assert self.of_problems.posterior
             return self.of_problems.posterior.take(np.argsort(group))
-        if not group.any() and self.of_cells.unshrunk:
-            return self._debiased(group, self.of_cells.unshrunk())
-        return self.metric(group).posterior(self._cells)
+        return self._sums(group)
 
     def overall(self) -> Posterior:
         return self.of_groups(np.zeros(self.survey.problems, dtype=np.intp))
 
-    def _debiased(self, group: Array, unshrunk: Posterior) -> Posterior:
-        """Shrinkage trades bias for noise, and a sum over everything has little noise to trade.
+    def _sums(self, group: Array) -> Posterior:
+        blend = self.blend_for(group)
+        metric = self.metric(group, self.means_for_sums(blend))
+        return metric.with_errors(blend.weighted_sums(metric.gradient), self._cells.variance)
 
-        So cells with labels give their debiased means, which hold whatever the prior. The others give their targets.
+    def blend_for(self, group: Array) -> Blend:
+        """Shrinkage trades bias for noise, and a sum over everything, or over a period, has little noise to trade.
+
+        So there the cells with labels give their debiased means, if the period has enough of them.
         """
         labeled = self.survey.labeled_rows > 0
-        unshrunk = self.with_design_errors(unshrunk)
-        means = np.where(labeled, unshrunk.mean, self._cells.mean)
-        if self.survey.ratio_bias:
-            means = means + self.survey.ratio_bias.cancelled_in_sums
-        metric = linearise(self.survey, self.question, group, means)
-        on_labeled = metric.gradient @ sparse.diags(1.0 * labeled)
-        sums = unshrunk.weighted_sums(on_labeled)
-        if not labeled.all():
-            # The targets' variance, and twice their covariance with the labels that they were fitted to.
-            whole = self._cells.weighted_sums(metric.gradient).variance
-            labeled_part = self._cells.weighted_sums(on_labeled).variance
-            sums = sums.with_source(ErrorSource.independent(np.maximum(whole - labeled_part, 0)))
-        return metric.with_errors(sums, self._cells.variance)
+        if self.of_cells.unshrunk and not group.any():
+            return self.blend(labeled)
+        if self.of_cells.unshrunk and self._are_periods(group):
+            return self.blend(labeled & self._in_enough_labels)
+        return self.blend(np.zeros(len(labeled), dtype=bool))
+
+    def blend(self, is_debiased: Array) -> Blend:
+        """In a period with enough labels, the other cells move with those labels, whatever the earlier periods did."""
+        fit = self.of_cells
+        if fit.unshrunk is None or not is_debiased.any():
+            return Blend(self._cells, self._cells, is_debiased)
+        fitted = self._cells
+        if self.question.timeline and (self._in_enough_labels & ~is_debiased).any():
+            fitted = self._cells_with_free_periods
+        return Blend(fitted, self.with_design_errors(fit.unshrunk()), is_debiased)
+
+    def means_for_sums(self, blend: Blend) -> Array:
+        ratio_bias = self.survey.ratio_bias
+        if ratio_bias and self.of_cells.unshrunk and blend.is_debiased.any():
+            return blend.mean + ratio_bias.cancelled_in_sums
+        return blend.mean
+
+    @cached_property
+    def timeline_of_cells(self) -> Timeline:
+        assert self.question.timeline
+        return self.question.timeline.take(self.survey.cells.problem)
+
+    @cached_property
+    def has_enough_labels(self) -> Array:
+        """For each period."""
+        labels = np.bincount(self.timeline_of_cells.period, self.survey.labeled_rows)
+        return labels >= constants.ENOUGH_LABELS
+
+    @property
+    def _in_enough_labels(self) -> Array:
+        """For each cell: whether its period has."""
+        return np.asarray(self.has_enough_labels[self.timeline_of_cells.period])
+
+    @cached_property
+    def _cells_with_free_periods(self) -> Posterior:
+        assert self.of_cells.with_free_periods
+        return self.with_design_errors(self.of_cells.with_free_periods(self.has_enough_labels))
+
+    def _are_periods(self, group: Array) -> bool:
+        timeline = self.question.timeline
+        if timeline is None or self.survey.pooled is not None or group.max() + 1 != timeline.periods:
+            return False
+        group_of_period = np.zeros(timeline.periods, dtype=np.intp)
+        group_of_period[timeline.period] = group
+        return bool((group_of_period[timeline.period] == group).all())
+
+    @cached_property
+    def _problems_are_periods(self) -> bool:
+        """With one series, each row of the table is a period's overall figure."""
+        are_periods = self.of_cells.unshrunk is not None and self._are_periods(np.arange(self.survey.problems))
+        return are_periods and bool(self.has_enough_labels.any())
 
     def problems(self, cells: Posterior) -> Posterior:
         """From a posterior of the cells' mean labels to that of the problems' metric."""
         return cells if self._cells_are_problems else self.metric_of_problems.posterior(cells)
 
-    def metric(self, group: Array) -> LinearisedMetric:
-        return linearise(self.survey, self.question, group, self.of_cells.estimate)
+    def metric(self, group: Array, cell_means: Array | None = None) -> LinearisedMetric:
+        means = self.of_cells.estimate if cell_means is None else cell_means
+        return linearise(self.survey, self.question, group, means)
 
     @cached_property
     def metric_of_problems(self) -> LinearisedMetric:
@@ -153,7 +214,7 @@ class SurveyFit:
 
     @property
     def _cells_are_problems(self) -> bool:
-        return not self.survey.is_stratified and self.question.metric == "mean"
+        return not self.survey.is_stratified and self.question.metric == "mean" and self.survey.pooled is None
 
     @property
     def _has_labels(self) -> Array:

@@ -25,9 +25,10 @@ from pas_spark.stats.calibrated.means import (
 )
 from pas_spark.stats.calibrated.mixed_fit import MixedFit
 from pas_spark.stats.calibrated.terms import FEWEST_PROBLEMS
-from pas_spark.stats.calibrated.within import Within, fit_within
+from pas_spark.stats.calibrated.versions import on_one_scale
+from pas_spark.stats.calibrated.within import Within, fit_within, with_each_periods_scatter
 from pas_spark.stats.clusters import noise_sources
-from pas_spark.stats.fit import Fit, Oddity, Question
+from pas_spark.stats.fit import Debiasing, Fit, Oddity, Question
 from pas_spark.stats.interval_ends import Bounds
 from pas_spark.stats.label_noise import label_skew
 from pas_spark.stats.posterior import ErrorSource, Posterior
@@ -43,12 +44,18 @@ _SURELY_FAR = 0.99
 def calibrated_pas(given: Sample, question: Question) -> Fit:
     combination = combine_predictions(given)
     sample = given.combined(combination.weights)
+    weights = combination.weights
+    if question.version is not None and len(weights):
+        sample, weights = on_one_scale(given, question)
     within = fit_within(sample, question.bounds, combination.parameters)
+    if question.timeline:
+        within = with_each_periods_scatter(within, sample, question.timeline.period)
     predictions = shrunk_prediction_means(sample, question, within.prediction)
     labeled_problems = int(np.count_nonzero(np.bincount(sample.problem, sample.has_labels)))
     labels: ShrunkLabelMeans | PlainLabelMeans
     if labeled_problems >= FEWEST_PROBLEMS:
-        others = {f"prediction {index + 1}": given.predictions.mean[:, index] for index in combination.used[1:]}
+        further = combination.used[1:] if question.version is None else []
+        others = {f"prediction {index + 1}": given.predictions.mean[:, index] for index in further}
         labels = shrink_label_means(sample, question, within, predictions.estimate, others)
     else:
         labels = plain_label_means(sample, within, predictions.estimate)
@@ -58,15 +65,16 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
     fit = Fit.of(
         model.posterior(),
         question.alpha,
-        power=within.slope * combination.weights.sum() * hidden_share * sample.has_labels,
+        power=within.slope * weights.sum(axis=-1) * hidden_share * sample.has_labels,
         weight=1 - labels.share,
         risk=float(model.posterior(for_intervals=False).variance[sample.has_labels].mean()),
         details={
-            "slope": (within.shared.value * combination.weights).tolist(),
+            "slope": (within.shared.value * _of_the_newest(weights, question)).tolist(),
             "predictions_used": combination.used,
             "form": "debiased, not shrunk",
             "fallback": f"Fewer than {FEWEST_PROBLEMS} groups have labels, so each is estimated by itself.",
         },
+        debiasing=Debiasing(sample, within.slope),
         error_model=model,
         has_converged=predictions.has_converged,
         odd={
@@ -85,12 +93,20 @@ def calibrated_pas(given: Sample, question: Question) -> Fit:
         has_converged=fit.has_converged and labels.fit.solution.has_converged,
         details=fit.details | _describe(labels.fit, labeled_problems),
         unshrunk=cache(model.unshrunk),
+        with_free_periods=model.with_free_periods,
         odd=fit.odd
         | {
             Oddity.FAR_PREDICTION: ~sample.has_labels & labels.is_beyond_fence,
             Oddity.FAR_FROM_TARGET: labels.fit.variances.far_chance > _SURELY_FAR,
         },
     )
+
+
+def _of_the_newest(weights: Array, question: Question) -> Array:
+    """With several model versions, each cell has its own weights."""
+    if weights.ndim == 1:
+        return weights
+    return np.asarray(weights[np.argmax(question.timeline.period) if question.timeline else -1])
 
 
 @dataclass(frozen=True)
@@ -175,6 +191,11 @@ class _Model:
         labels = plain_label_means(self.sample, self.within, predictions.estimate)
         # Clipping each of many means to the bounds would bias their sum.
         return replace(self, predictions=predictions, labels=labels, clips=False).posterior()
+
+    def with_free_periods(self, is_free: Array) -> Posterior:
+        assert isinstance(self.labels, ShrunkLabelMeans)
+        labels = replace(self.labels, fit=self.labels.fit.with_free_periods(is_free))
+        return replace(self, labels=labels, clips=False).posterior()
 
     @property
     def residual_variance(self) -> Array:

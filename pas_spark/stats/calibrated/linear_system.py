@@ -57,6 +57,14 @@ class CoefficientCovariance:
             variance[rows] += np.asarray(on_core[rows].multiply(product).sum(axis=1)).ravel()
         return np.maximum(variance, 0)
 
+    def times(self, vector: Array) -> Array:
+        """The covariance, without the allowance, times a vector."""
+        core = self.core @ vector[: len(self.core)]
+        if self.cross is None:
+            return np.asarray(core)
+        outer = self.outer * (vector[len(self.core) :] - self.cross @ core)
+        return np.concatenate([core - self.core @ (self.cross.T @ outer), outer])
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         core = self._core_root @ rng.standard_normal((len(self.core), count))
         if self.cross is None:
@@ -108,6 +116,10 @@ class LinearSystem:
             )
         self._members = self._keys.T.tocsr()  # a row for each level of each key term
 
+    def with_terms(self, terms: Sequence[KeyTerm]) -> LinearSystem:
+        """The same columns, with other key terms."""
+        return LinearSystem(dict(zip(self.column_names, self.dense.T, strict=True)), terms)
+
     def matrix(self) -> sparse.csr_matrix:
         """X"""
         return sparse.hstack([sparse.csr_matrix(self.dense), self._keys], format="csr")
@@ -116,6 +128,11 @@ class LinearSystem:
     def is_noise(self) -> Array:
         """For each coefficient."""
         return np.repeat([False, *(term.is_noise for term in self.terms)], np.diff(self.ends, prepend=0))
+
+    @property
+    def is_fixed(self) -> Array:
+        """For each coefficient."""
+        return np.repeat([False, *(term.is_fixed for term in self.terms)], np.diff(self.ends, prepend=0))
 
     def noise_part(self, coefficients: Array) -> Array | float:
         return self._keys @ (coefficients * self.is_noise)[self.ends[0] :] if self.is_noise.any() else 0.0
@@ -144,10 +161,11 @@ class LinearSystem:
             blocks = [sparse.csr_matrix(keys_by_dense[core_levels:]), keys_by_keys[core_levels:, :core_levels]]
             cross = sparse.hstack(blocks, format="csr")
             block = keys_by_keys[core_levels:, core_levels:] + sparse.diags(1 / prior[core_size:])
-            outer, has_converged = _conjugate_gradients(
+            diagonal = block.diagonal()
+            outer, has_converged = conjugate_gradients(
                 times=lambda vector: block @ vector - cross @ (core @ (cross.T @ vector)),
                 right=score[core_size:] - cross @ (core @ score[:core_size]),
-                diagonal=block.diagonal(),
+                roughly_solve=lambda vector: vector / diagonal,
                 solution=start.coefficients[core_size:] if start else np.zeros(len(prior) - core_size),
             )
             score = score[:core_size] - cross.T @ outer
@@ -181,6 +199,10 @@ class LinearSystem:
         """X·c"""
         width = self.ends[0]
         return np.asarray(self.dense @ coefficients[:width] + (self._keys @ coefficients[width:] if self.terms else 0))
+
+    def transposed_times(self, values: Array) -> Array:
+        """X'·values"""
+        return np.concatenate([values @ self.dense, self._members @ values])
 
     def with_doubt(self, solution: Solution, doubt: Array) -> tuple[CoefficientCovariance, Array]:
         """The covariance Σ + Σ·diag(doubt)·Σ, and what that adds to the variance of each fitted value.
@@ -257,21 +279,26 @@ def _inverse(matrix: Array) -> Array:
     return np.asarray((lower + np.tril(lower, -1).T) * scale)
 
 
-def _conjugate_gradients(
-    times: Callable[[Array], Array], right: Array, diagonal: Array, solution: Array
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    right: Array,
+    roughly_solve: Callable[[Array], Array],
+    solution: Array,
+    tolerance: float = _TOLERANCE,
 ) -> tuple[Array, bool]:
-    """The solution, and whether the error left in it became a tiny share of the coefficients' standard errors."""
+    """The solution, and whether its error fell under the share `tolerance` of the coefficients' standard errors."""
     residual = right - times(solution)
-    direction = residual / diagonal
+    direction = roughly_solve(residual)
     length = residual @ direction
     for _ in range(_MOST_STEPS):
-        if length <= _TOLERANCE**2 * len(right):
+        if length <= tolerance**2 * len(right):
             return solution, True
         moved = times(direction)
         step = length / (direction @ moved)
         solution = solution + step * direction
         residual = residual - step * moved
+        rough = roughly_solve(residual)
         length_before = length
-        length = residual @ (residual / diagonal)
-        direction = residual / diagonal + length / length_before * direction
+        length = residual @ rough
+        direction = rough + length / length_before * direction
     return solution, False

@@ -18,6 +18,7 @@ from pas_spark.stats.calibrated.terms import (
     held_inside,
     key_terms,
     standardised,
+    with_versions,
 )
 from pas_spark.stats.calibrated.within import RowVariance, Within
 from pas_spark.stats.clusters import noise_sources
@@ -53,7 +54,9 @@ def shrunk_prediction_means(sample: Sample, question: Question, variance: RowVar
         correlation=sample.clusters and sample.clusters.correlation(label=0, slope=np.ones(len(sample))),
     )
     columns = {"level": np.ones(len(sample)), **covariate_columns(question.covariates, everywhere)}
-    fit = fit_mixed_model(noisy, columns, key_terms(question.factors, everywhere))
+    deviation = float(np.sqrt(variance.fitted.mean() + means.var()))
+    terms = with_versions(key_terms(question.factors, everywhere), question.version, deviation, line=None)
+    fit = fit_mixed_model(noisy, columns, terms)
     return PredictionMeans(centre + fit.estimate, fit.error_sources(for_intervals=True), fit.solution.has_converged)
 
 
@@ -174,7 +177,9 @@ def shrink_label_means(
         slope = max(abs(within.shared.value), abs(ratio(apart @ debiased.value[inside], apart @ apart)))
         debiased = replace(debiased, unexplained=(slope * beyond_fence) ** 2)
     columns = _target_columns(sample, question, standardised(centred / unit, labeled), other_predictions)
-    fit = fit_mixed_model(debiased.standardised(offset, unit), columns, key_terms(question.factors, labeled))
+    deviation = float(np.sqrt(np.median(residual[labeled]) + debiased.value[labeled].var()))
+    terms = with_versions(key_terms(question.factors, labeled), question.version, deviation, columns["prediction"])
+    fit = fit_mixed_model(debiased.standardised(offset, unit), columns, terms, question.timeline)
 
     apart = centred[labeled]
     slope_across = within.shared.value + float(ratio((unit * fit.regression)[labeled] @ apart, apart @ apart))

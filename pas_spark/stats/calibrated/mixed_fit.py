@@ -38,42 +38,23 @@ class MixedFit:
     own_noise: Array  # v, moved toward what the cell's own rows show
     variances: Variances
     solution: Solution
-    forecast_of: MixedFit | None = None  # the fit to the real labels, if `noise` is that of labels still to come
+    variant_of: MixedFit | None = None  # the real fit, if this one has another prior, or labels still to come
 
-    @classmethod
-    def solve(
-        cls,
-        system: LinearSystem,
-        value: Array,
-        observed: Array,
-        noise: Array,
-        own_noise: Array,
-        variances: Variances,
-        start: Solution | None,
-    ) -> MixedFit:
-        solution = system.solve(value, observed / (noise + variances.own), variances.coefficients, start)
-        return cls(
-            system=system,
-            value=value,
-            observed=observed,
-            noise=noise,
-            own_noise=own_noise,
-            variances=variances,
-            solution=solution,
-        )
+    def solved(self) -> MixedFit:
+        """With the solution for its noise and variances, found from the one that it has."""
+        solution = self.system.solve(self.value, self.weight, self.variances.coefficients, self.solution)
+        return replace(self, solution=solution)
+
+    def with_free_periods(self, is_free: Array) -> MixedFit:
+        """Without time, no period has an effect to free."""
+        return self
 
     def with_noise_times(self, factor: Array, observed: Array) -> MixedFit:
         """The fit that more labels would give, if the variances stay as they were learned. Only its errors count."""
-        later = MixedFit.solve(
-            system=self.system,
-            value=self.value,
-            observed=observed,
-            noise=factor * self.noise,
-            own_noise=factor * self.own_noise,
-            variances=self.variances,
-            start=self.solution,
-        )
-        return replace(later, forecast_of=self)
+        noise = factor * self.noise
+        return replace(
+            self, observed=observed, noise=noise, own_noise=factor * self.own_noise, variant_of=self
+        ).solved()
 
     @cached_property
     def weight(self) -> Array:
@@ -115,14 +96,14 @@ class MixedFit:
         own = (1 - self.share) ** 2 * self.own_noise + self.share**2 * effect
         one_group = np.broadcast_to(np.intp(0), len(own))
         return (
-            self._error_through_targets(for_intervals),
+            *self._errors_through_targets(for_intervals),
             ErrorSource.by_group(self._error_of_level(for_intervals), one_group),
             ErrorSource.independent(own),
         )
 
     @property
     def _real(self) -> MixedFit:
-        return self.forecast_of or self
+        return self.variant_of or self
 
     def _effect_for_intervals(self) -> Array:
         """An interval suffers more from too little ω than from too much, so it takes ω's root mean square."""
@@ -135,7 +116,7 @@ class MixedFit:
         """The prior keeps ω off zero, and this does not."""
         variances = self.variances
         excess, standard_error = self._real._omega_check
-        if self.forecast_of and excess > 0:
+        if self.variant_of and excess > 0:
             excess /= 1 + standard_error**2  # a pilot often shows an excess by chance, so it counts by its precision
         # The part of a cell's effect that its own weight carries into its target is no error.
         outside_target = 1 / (1 + self.weight * self.solution.held_out_variance)
@@ -151,27 +132,39 @@ class MixedFit:
         _, standard_errors_moved = self._real._freed_level
         return np.asarray(error * np.hypot(1, standard_errors_moved))
 
-    def _error_through_targets(self, for_intervals: bool) -> ErrorSource:
-        """An estimate has B of its target's error, and −(1 − B) of the error in the noise that it shares."""
+    @property
+    def relative_doubt(self) -> Array:
+        """Each coefficient's doubt over its squared posterior variance. In this form it holds for other noise too."""
+        return self.variances.coefficient_doubt / self._real.solution.coefficient_variance**2
+
+    def _errors_through_targets(self, for_intervals: bool) -> tuple[ErrorSource, ...]:
+        return (self._error_of_coefficients(self.solution, 1.0, for_intervals),)
+
+    def _error_of_coefficients(self, solution: Solution, left: Array | float, for_intervals: bool) -> ErrorSource:
+        """An estimate has B of its target's error, and −(1 − B) of the error in the noise that it shares.
+
+        `left` is the share of the coefficients' errors that no other term makes up for. `solution` was weighted by it.
+        """
         system = self.system
         share = self.share
-        held_out = self.solution.held_out_variance
-        covariance = self.solution.covariance
-        variance = held_out / (1 + self.weight * held_out)
+        covariance = solution.covariance
+        variance = solution.held_out_variance / (1 + self.weight * left * solution.held_out_variance)
         if for_intervals:
-            doubt = self.variances.coefficient_doubt / self._real.solution.coefficient_variance**2
+            doubt = self.relative_doubt.copy()
             doubt[0] = 0  # the level has an error source of its own
-            covariance, added = system.with_doubt(self.solution, doubt)
+            covariance, added = system.with_doubt(solution, doubt)
             variance = variance + added
 
         def make_loading() -> sparse.csr_matrix:
             matrix = system.matrix()
-            loading = sparse.diags(share) @ matrix
-            return loading - matrix @ sparse.diags(1.0 * system.is_noise) if system.is_noise.any() else loading
+            loading = sparse.diags(share * left) @ matrix
+            if system.is_noise.any():
+                loading -= sparse.diags(left + np.zeros(len(share))) @ matrix @ sparse.diags(1.0 * system.is_noise)
+            return loading
 
         if system.is_noise.any():
             return ErrorSource.of(make_loading(), covariance)
-        return ErrorSource(share**2 * variance, covariance, make_loading)
+        return ErrorSource((share * left) ** 2 * variance, covariance, make_loading)
 
     @cached_property
     def _freed_level(self) -> tuple[Array, float]:

@@ -17,10 +17,13 @@ from scipy import sparse
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import constants
-from pas_spark.stats.calibrated.linear_system import LinearSystem, Solution
+from pas_spark.stats.calibrated.drift import with_drift
+from pas_spark.stats.calibrated.linear_system import LinearSystem
 from pas_spark.stats.calibrated.mixed_fit import MixedFit, Variances
 from pas_spark.stats.calibrated.priors import far_chances, learn_own_prior, learn_term_prior
 from pas_spark.stats.calibrated.terms import FEWEST_PROBLEMS, KeyTerm, orthonormal, shared_noise_terms
+from pas_spark.stats.tails import tail_noise
+from pas_spark.stats.timeline import Timeline
 
 _LEAST_INFORMATION = 1e-7  # the share of a coefficient's variance that the data explain; under it, nothing is learned
 _MORE_ROUNDS_WITH_KEYS = 2
@@ -56,17 +59,9 @@ class NoisyMeans:
         )
 
 
-def tail_noise(noise: Array, jump: Array | float, distance: Array) -> Array:
-    """The variance that gives a normal as much chance of lying so far out as a count of rare events has.
-
-    A few lucky labels are far likelier than a normal says. With x = jump·|distance|/v, a Poisson count's deviance is
-    2v·[(1 + x)·log(1 + x) − x]/jump², and this is distance² over that. It bounds the binomial's too (Bennett, 1962).
-    """
-    x = np.maximum(jump * np.abs(distance) / noise, 1e-4)
-    return np.asarray(noise * x**2 / (2 * ((1 + x) * np.log1p(x) - x)))
-
-
-def fit_mixed_model(means: NoisyMeans, columns: dict[str, Array], terms: Sequence[KeyTerm]) -> MixedFit:
+def fit_mixed_model(
+    means: NoisyMeans, columns: dict[str, Array], terms: Sequence[KeyTerm], timeline: Timeline | None = None
+) -> MixedFit:
     """`columns` are in order of importance: with few cells only the first are used."""
     if means.correlation is not None:
         noise_terms, own_share = shared_noise_terms(means.correlation, means.noise, terms)
@@ -83,26 +78,31 @@ def fit_mixed_model(means: NoisyMeans, columns: dict[str, Array], terms: Sequenc
     most_columns = max(int(seen.sum()) - FEWEST_PROBLEMS, 2)
     system = LinearSystem(orthonormal(columns, seen / (means.noise + variances.own), most_columns), terms)
     # The start expects as much of each term as the values' whole spread.
-    coefficients = np.where(system.is_noise, 1.0, 2 * variances.typical[0])
+    coefficients = np.where(system.is_fixed, 1.0, 2 * variances.typical[0])
     coefficients[: system.ends[0]] += np.median(means.value[seen]) ** 2
     variances = replace(variances, coefficients=coefficients, coefficient_doubt=np.zeros(len(coefficients)))
 
-    def solved(variances: Variances, start: Solution | None) -> MixedFit:
-        return MixedFit.solve(
-            system=system,
-            value=means.value,
-            observed=seen,
-            noise=variances.noise_scale * means.noise,
-            own_noise=variances.noise_scale * means.own_noise,
-            variances=variances,
-            start=start,
-        )
-
-    fit = solved(variances, start=None)
+    fit = MixedFit(
+        system=system,
+        value=means.value,
+        observed=seen,
+        noise=means.noise,
+        own_noise=means.own_noise,
+        variances=variances,
+        solution=system.solve(means.value, seen / (means.noise + variances.own), coefficients),
+    )
     rounds = constants.ROUNDS + (_MORE_ROUNDS_WITH_KEYS if terms else 0)
     for number in range(1, rounds):
-        fit = solved(_learn_variances(means, fit, is_first=number == 1), start=fit.solution)
-    return fit
+        fit = _solved_with(_learn_variances(means, fit, is_first=number == 1), means, fit)
+    if timeline is None or timeline.periods == 1:
+        return fit
+    fit = with_drift(fit, timeline)
+    return _solved_with(_learn_own_variances(means, fit), means, fit)
+
+
+def _solved_with(variances: Variances, means: NoisyMeans, fit: MixedFit) -> MixedFit:
+    scale = variances.noise_scale
+    return replace(fit, variances=variances, noise=scale * means.noise, own_noise=scale * means.own_noise).solved()
 
 
 def _starting_variances(means: NoisyMeans) -> Variances:
@@ -125,6 +125,13 @@ def _starting_variances(means: NoisyMeans) -> Variances:
 
 
 def _learn_variances(means: NoisyMeans, fit: MixedFit, is_first: bool) -> Variances:
+    coefficients, doubt = _learn_coefficient_variances(means, fit)
+    if not is_first:
+        coefficients = _part_way(fit.variances.coefficients, coefficients)
+    return replace(_learn_own_variances(means, fit), coefficients=coefficients, coefficient_doubt=doubt)
+
+
+def _learn_own_variances(means: NoisyMeans, fit: MixedFit) -> Variances:
     seen = means.observed
     before = fit.variances
     of_target = fit.solution.held_out_variance + means.unexplained
@@ -145,7 +152,6 @@ def _learn_variances(means: NoisyMeans, fit: MixedFit, is_first: bool) -> Varian
         usual=constants.USUAL_OMEGA * float(row_variance) * means.rarity,
         power=constants.OWN_POWER - means.lean,
     )
-    coefficients, coefficient_doubt = _learn_coefficient_variances(means, fit)
     return replace(
         before,
         noise_scale=own.noise_scale,
@@ -153,8 +159,6 @@ def _learn_variances(means: NoisyMeans, fit: MixedFit, is_first: bool) -> Varian
         own=np.where(seen, own.variance, own.typical) + means.unexplained,
         own_doubt=seen * own.doubt * (means.noise / noise_of_distance) ** 2,
         far_chance=far_chance,
-        coefficients=coefficients if is_first else _part_way(before.coefficients, coefficients),
-        coefficient_doubt=coefficient_doubt,
     )
 
 
@@ -191,9 +195,10 @@ def _learn_coefficient_variances(means: NoisyMeans, fit: MixedFit) -> tuple[Arra
     jump = _jumps_of_coefficients(means, fit)
     variance = solution.prior.copy()
     doubt = np.zeros(len(variance))
+    is_fixed = system.is_fixed
     for start, end in pairwise([0, *system.ends]):
         informed = start + np.flatnonzero(explained[start:end] > _LEAST_INFORMATION)
-        if not len(informed) or system.is_noise[start]:
+        if not len(informed) or is_fixed[start]:
             continue
         is_target = start == 0
         noise = solution.coefficient_variance[informed] / explained[informed]

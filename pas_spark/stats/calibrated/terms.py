@@ -24,7 +24,8 @@ class KeyTerm:
     levels: Array  # (m, slots)
     signs: tuple[float, ...] = (1.0,)
     scale: Array | float = 1.0
-    is_noise: bool = False  # its effects are sampling errors, with the variance 1, and no part of the means
+    is_fixed: bool = False  # its effects have the variance 1, which is not learned
+    is_noise: bool = False  # they are sampling errors, and no part of the means
 
     @property
     def size(self) -> int:
@@ -45,6 +46,17 @@ def key_terms(factors: Sequence[Factor], labeled: Array) -> list[KeyTerm]:
             terms.append(KeyTerm(f"{first.name} − {second.name}", levels, (1.0, -1.0)))
             terms.append(KeyTerm(f"{first.name} + {second.name}", levels, (1.0, 1.0)))
     return sorted((term for term in terms if _is_shared(term, labeled)), key=lambda term: term.size)
+
+
+def with_versions(terms: list[KeyTerm], version: Array | None, deviation: float, line: Array | None) -> list[KeyTerm]:
+    """A version's level may be off by any amount, here one `deviation`. It also has its own slope on the `line`."""
+    if version is None:
+        return terms
+    levels = _numbered(version)[:, None]
+    added = [KeyTerm("model version", levels, scale=deviation, is_fixed=True)]
+    if line is not None and line.any():
+        added.append(KeyTerm("prediction × model version", levels, scale=line))
+    return sorted([*added, *terms], key=lambda term: term.size)
 
 
 def shared_noise_terms(
@@ -72,7 +84,7 @@ def shared_noise_terms(
     shares, _ = nnls(root.T, np.linalg.solve(root, list(map(total_correlation, levels))))
     shares *= min(float(ratio(1 - constants.LEAST_OWN_NOISE, shares.sum())), 1)
     made = [
-        KeyTerm("noise", level[:, None], scale=np.sqrt(share * noise), is_noise=True)
+        KeyTerm("noise", level[:, None], scale=np.sqrt(share * noise), is_fixed=True, is_noise=True)
         for level, share in zip(levels, shares, strict=True)
         if share > 0
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,6 +104,26 @@ def fit_within(sample: Sample, bounds: Bounds | None, spent: float) -> Within:
     elif parameters.any():
         residual = residual_variance(slope, parameters)
     return Within(shared, slope, residual=residual, prediction=prediction_variance, wildness=wildness, tame=tame)
+
+
+def with_each_periods_scatter(within: Within, sample: Sample, period: Array) -> Within:
+    """When the rate jumps, the labels' variance does too. Each cell may have too few to show it, but a period's do.
+
+    It changes only the variance for the intervals. As a weight it would be correlated with the period's mean.
+    """
+    residual = within.residual
+    size = sample.labeled_size
+    weight = within.wildness.label_trust / residual.fitted
+    means = sample.label_mean - within.slope * sample.labeled.mean_of(FIRST_PREDICTION)
+    means = means - group_means(means, sample.stratum, size)
+    apart = means - group_means(means, period, size * weight)
+    squares = np.bincount(period, weight * (residual_scatter(sample, within.slope[:, None]) + size * apart**2))
+    freedom = np.maximum(np.bincount(period, size * within.wildness.label_trust) - 1, 0)
+    squares = ratio(squares * freedom.sum(), squares.sum(), freedom)
+    factor = (squares + constants.OWN_LABELS) / (freedom + constants.OWN_LABELS)
+    borrowed = residual.fitted * constants.OWN_LABELS / (sample.labeled.freedom + constants.OWN_LABELS)
+    blended = residual.blended + (factor[period] - 1) * np.minimum(borrowed, residual.blended)
+    return replace(within, residual=replace(residual, blended=blended))
 
 
 def _is_jitter(variance_inside: float, mean_prediction: Array, shared: SharedSlope) -> bool:

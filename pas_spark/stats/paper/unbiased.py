@@ -8,7 +8,7 @@ from pas_spark.base.arrays import Array, group_means, ratio
 from pas_spark.moments.variables import FIRST_PREDICTION
 from pas_spark.stats import label_noise
 from pas_spark.stats.clusters import noise_sources
-from pas_spark.stats.fit import Fit, Question
+from pas_spark.stats.fit import Debiasing, Fit, Question
 from pas_spark.stats.interval_ends import interval, t_quantile
 from pas_spark.stats.posterior import ErrorSource, Posterior
 from pas_spark.stats.sample import Sample
@@ -56,7 +56,8 @@ def unbiased_fit(sample: Sample, question: Question, power: Array, own_power: bo
         closed_form=closed_form,
     )
     risk = float(noise.variance[labeled].mean())
-    return Fit.of(posterior, question.alpha, power=power, weight=labeled.astype(float), risk=risk)
+    debiasing = Debiasing(sample, power)
+    return Fit.of(posterior, question.alpha, power=power, weight=labeled.astype(float), risk=risk, debiasing=debiasing)
 
 
 @dataclass(frozen=True)
