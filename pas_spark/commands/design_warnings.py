@@ -62,7 +62,6 @@ def design_warnings(survey: Survey, summary: Summary, key_table: pa.Table) -> li
         return []
     return [
         *_extent_warnings(summary),
-        *summary.rate_warnings(),
         *_fitted_prediction_warnings(summary),
         *_unlabeled_stratum_warnings(survey, summary),
         *_cluster_numbering_warnings(summary),

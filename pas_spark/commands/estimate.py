@@ -22,6 +22,7 @@ from pas_spark.commands.estimate_warnings import (
     setting_warnings,
 )
 from pas_spark.commands.job import Job
+from pas_spark.commands.pooled_runs import by_run_warnings, survey_by_run
 from pas_spark.commands.question import answerable, build_question, check_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
@@ -30,6 +31,7 @@ from pas_spark.outputs.writing import write_table
 from pas_spark.results.result import Result
 from pas_spark.stats.diagnostics import STATUSES, UNDEFINED, labels_worth, status_codes, worth_alone
 from pas_spark.stats.fit import Fit
+from pas_spark.stats.methods import DEFAULT
 from pas_spark.stats.shift import Shift, population_shift
 from pas_spark.stats.survey import Survey
 from pas_spark.stats.survey_fit import SurveyFit, fit_survey
@@ -56,7 +58,8 @@ def run(job: Job) -> Result:
     return result
 
 
-def estimate_summary(summary: Summary, job: Job) -> Result:
+def estimate_summary(summary: Summary, job: Job, pools_runs: bool = True) -> Result:
+    """`pools_runs` lets the default method tell apart runs that were labelled at different rates."""
     settings = job.settings
     filled = _problems_with_rows(summary)
     names, left_out = chosen_methods(settings, needs_of(len(summary.schema.predictions), summary.schema.design))
@@ -65,6 +68,10 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
     key_names = summary.schema.key_names(COLUMNS)
     filled_keys = summary.keys.filter(filled)
     survey = Survey.of(summary.units, chances=summary.schema.design.label_probability is not None)
+    surveys = dict.fromkeys(names, (survey, question))
+    if by_run := pools_runs and DEFAULT in names and survey_by_run(summary, job):
+        surveys[DEFAULT] = by_run
+        survey = by_run[0]
     shift = population_shift(survey.unbiased_cells, survey.is_simple).of_problems(survey.problem)
     warnings = [
         *summary.warnings,
@@ -75,6 +82,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *left_out,
         *keys.lookalike_warnings(summary.keys),
         *shift_warnings(shift, filled_keys, summary.schema.design),
+        *(by_run_warnings(summary) if by_run and names == [DEFAULT] else summary.rate_warnings()),
         *design_warnings(survey, summary, filled_keys),
         *threshold_warnings(summary, question.positive),
         *label_slips(summary),
@@ -82,7 +90,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         *setting_warnings(summary, settings, names, key_names),
     ]
 
-    fits = {name: fit_survey(name, survey, question) for name in names}
+    fits = {name: fit_survey(name, *surveys[name]) for name in names}
     for name, fit in fits.items():
         warnings += convergence_warnings(name, fit.of_problems)
         warnings += outside_interval_warnings(name, fit.of_problems)
@@ -96,6 +104,7 @@ def estimate_summary(summary: Summary, job: Job) -> Result:
         "version": __version__,
         "run_id": settings.run_id,
         **_diagnostics(summary, fits, status, shift),
+        **({"runs_told_apart": True} if by_run else {}),
         "warnings": warnings,
         "settings": settings.recorded("estimate"),
         **({"advice": list(summary.advice)} if summary.advice else {}),

@@ -146,7 +146,7 @@ def _pilot(summary: Summary, job: Job) -> Result | None:
     """The estimates from the labels so far, or None if there are rows but no label yet."""
     if summary.problems.n_unlabeled.any() and not summary.problems.n_labeled.any():
         return None
-    result = estimate_summary(summary, job)
+    result = estimate_summary(summary, job, pools_runs=False)
     if np.isnan(result.lead.estimate).all():
         metric = job.settings.metric
         raise PasError(f"No group has a {metric} yet, so there is none to plan for. Plan for the mean first.")

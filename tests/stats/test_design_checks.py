@@ -20,6 +20,11 @@ def said(data, **settings):
     return " ".join(pas_spark.estimate(data, **settings).diagnostics["warnings"])
 
 
+def said_by_unipt(data, **settings):
+    """It cannot tell runs apart, as the default does."""
+    return said(data, method="unipt", **settings)
+
+
 def run(seed, size, chance, offset=0.0, groups=3):
     """`offset` is what the prediction misses in this run."""
     rng = np.random.default_rng(seed)
@@ -41,15 +46,15 @@ def test_the_warning_gives_the_shares_and_names_the_run(tmp_path, engine):
     for day, size in (("mon", 1000), ("tue", 4000), ("wed", 4000)):
         rows = run(size + len(set(day)) + ord(day[0]), size, 1.0, groups=1)
         pas_spark.summarize(rows.assign(y=rows.y[:200]), **COLUMNS, output=tmp_path / "s", run_id=day)
-    assert "run 'mon' has 11.1% of the rows and 33.3% of the labels" in said(tmp_path / "s", engine=engine)
-    assert UNEVEN not in said(tmp_path / "s", since="tue", engine=engine)
+    assert "run 'mon' has 11.1% of the rows and 33.3% of the labels" in said_by_unipt(tmp_path / "s", engine=engine)
+    assert UNEVEN not in said_by_unipt(tmp_path / "s", since="tue", engine=engine)
 
 
 @pytest.mark.parametrize("cure", [{"strata": "day"}, {"label_probability": "chance"}])
 def test_the_named_cures_give_the_true_mean_in_silence(cure):
     runs = run(1, 2000, 0.25), run(2, 20_000, 0.025, offset=1.0)
     truth = pd.concat(runs).full.mean()
-    plain = pas_spark.estimate(sum(summaries(*runs)))
+    plain = pas_spark.estimate(reloaded(sum(summaries(*runs))))
     cured = pas_spark.estimate(sum(summaries(*runs, **cure)))
     assert next(iter(cure)) in " ".join(plain.diagnostics["warnings"])
     assert plain.rollup().to_pandas().estimate[0] < truth - 0.3
@@ -60,25 +65,25 @@ def test_the_named_cures_give_the_true_mean_in_silence(cure):
 @pytest.mark.parametrize("design", [{}, {"bands": 0}, {"label_probability": "chance"}, {"prediction": None}])
 def test_a_run_with_no_labels_is_named_but_an_empty_one_is_not(design):
     runs = [run(seed, 1000, 0.1) for seed in range(7)]
-    assert UNEVEN not in said(summaries(*runs, runs[0][:0], **design))
+    assert not sum(summaries(*runs, runs[0][:0], **design)).rate_warnings()
     assert "and no labels" in said(summaries(*runs, run(9, 1000, 0.1).assign(y=np.nan), **design))
 
 
 def test_rates_that_differ_only_between_groups_or_bands_are_fine():
     small, large = run(1, 1000, 0.3), run(2, 9000, 0.02)
-    assert UNEVEN not in said(summaries(small, large.assign(g=large.g + 3)))
-    assert UNEVEN not in said(summaries(small.assign(f=small.f + 99), large, bands=50))
+    assert UNEVEN not in said_by_unipt(summaries(small, large.assign(g=large.g + 3)))
+    assert UNEVEN not in said_by_unipt(summaries(small.assign(f=small.f + 99), large, bands=50))
 
 
 def test_rates_that_cancel_over_the_groups_are_found():
     even = np.arange(4000) % 2 == 0
     runs = run(1, 4000, np.where(even, 0.2, 0.05), groups=2), run(2, 4000, np.where(even, 0.05, 0.2), groups=2)
-    assert "different rates: in g=" in said(summaries(*runs))
+    assert "different rates: in g=" in said_by_unipt(summaries(*runs))
 
 
 def test_a_small_difference_matters_only_if_the_runs_differ():
-    assert UNEVEN not in said(summaries(run(1, 30_000, 0.3), run(2, 30_000, 0.36)))
-    assert UNEVEN in said(summaries(run(1, 30_000, 0.3), run(2, 30_000, 0.36, offset=1.0)))
+    assert UNEVEN not in said_by_unipt(summaries(run(1, 30_000, 0.3), run(2, 30_000, 0.36)))
+    assert UNEVEN in said_by_unipt(summaries(run(1, 30_000, 0.3), run(2, 30_000, 0.36, offset=1.0)))
 
 
 @pytest.mark.parametrize("design", [{}, {"bands": 0, "cluster": "full"}])
