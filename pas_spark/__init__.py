@@ -10,7 +10,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import ChangeFound, PasError
 from pas_spark.base.version import __version__
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pas_spark.summary import Summary
 
 __all__ = [
-    "Backtest", "Model", "PasError", "Plan", "Result", "Scores", "Summary", "__version__",
+    "Backtest", "ChangeFound", "Model", "PasError", "Plan", "Result", "Scores", "Summary", "__version__",
     "backtest", "estimate", "load_summary", "plan", "read_diagnostics", "refresh", "score", "summarize",
 ]  # fmt: skip
 

@@ -19,6 +19,7 @@ from pas_spark.commands import plan as plan_command
 from pas_spark.commands import refresh as refresh_command
 from pas_spark.commands import score as score_command
 from pas_spark.commands import summarize as summarize_command
+from pas_spark.commands.alerts import raise_if_changed
 from pas_spark.commands.idle_settings import log_idle_settings
 from pas_spark.commands.job import Job
 from pas_spark.results.backtest import Backtest
@@ -68,6 +69,12 @@ def _job(command: str, arguments: dict[str, Any]) -> Job:
     settings = validate(command, {"input": data.data if isinstance(data, Scores) else data, **keywords})
     log_idle_settings(settings)
     return Job(settings)
+
+
+def _estimate(job: Job) -> Result:
+    result = estimate_command.run(job)
+    raise_if_changed(result, job.settings)
+    return result
 
 
 @_explains_unknown_keywords
@@ -132,6 +139,9 @@ def estimate(
     better: Literal["higher", "lower"] | None = "higher",
     baseline: Value | None = None,
     value: float | None = None,
+    window: int | None = 7,
+    false_alarm_rate: float | None = 0.01,
+    fail_on_change: bool | None = False,
     output: Location | None = None,
     output_format: Literal["parquet", "csv", "jsonl", "orc", "delta"] | None = None,
     run_id: RunId | None = None,
@@ -143,6 +153,7 @@ def estimate(
     rank_output: Location | None = None,
     strengths_output: Location | None = None,
     above_output: Location | None = None,
+    changes_output: Location | None = None,
     input_format: Literal["parquet", "csv", "jsonl", "orc", "xlsx", "delta", "feather"] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -220,13 +231,16 @@ def estimate(
         known_moments: A table of the keys with sigma2, tau2 and gamma, for moments known.
         metric: What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.
         seed: The seed of the random draws.
-        to: A key to roll up to. With none, one overall figure.
+        to: A key to roll up to, or to find changes in. With none, the overall figure.
         key: The key whose values are compared or ranked. By default, every key not in within. For strengths, the two
             sides of a match.
         within: A key within whose values to compare or rank.
         better: Which figures get rank 1.
         baseline: The value to compare the others with. By default, all pairs.
         value: The line that a group may be over.
+        window: How many periods before it each one is compared with.
+        false_alarm_rate: The share of periods that may have any flag when nothing changes.
+        fail_on_change: If the newest period has changed, exit with the code 3 once all is written.
         output: A Parquet folder, a .csv file, table:name, or - for standard output.
         output_format: The format of the output, where its suffix does not tell.
         run_id: A name for this run. A rerun replaces just its rows of the output.
@@ -238,6 +252,7 @@ def estimate(
         rank_output: Also write the ranks here.
         strengths_output: Also write the players' strengths here.
         above_output: Also write here which groups are over value.
+        changes_output: Also write here each period's change.
         input_format: The format of the input, where its suffix does not tell.
         encoding: The encoding of text files. Guessed for each file.
         delimiter: One character, tab, or blanks for any run of blanks and tabs. Guessed for each file.
@@ -266,7 +281,7 @@ def estimate(
         0    a         4.5         ok
         1    b         2.0  one_label
     """
-    return estimate_command.run(_job("estimate", locals()))
+    return _estimate(_job("estimate", locals()))
 
 
 @_explains_unknown_keywords

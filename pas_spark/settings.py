@@ -431,7 +431,11 @@ class Settings:
     )
 
     to: list[str] = setting(
-        "rollup", ListOf(text), [], "A key to roll up to. With none, one overall figure.", needs=Need.ROLLUP
+        "rollup",
+        ListOf(text),
+        [],
+        "A key to roll up to, or to find changes in. With none, the overall figure.",
+        needs=Need.ROLLUP,
     )
     key: list[str] = setting(
         "contrast",
@@ -454,6 +458,19 @@ class Settings:
         accepts="Value",
     )
     value: float | None = setting("above", Number(), None, "The line that a group may be over.", needs=Need.EXCEEDANCE)
+    window: int = setting(
+        "changes", Whole(1, 100_000), 7, "How many periods before it each one is compared with.", needs=Need.TIME
+    )
+    false_alarm_rate: float = setting(
+        "changes",
+        Number(above=0, below=1),
+        0.01,
+        "The share of periods that may have any flag when nothing changes.",
+        needs=Need.TIME,
+    )
+    fail_on_change: bool = setting(
+        "changes", switch, False, "If the newest period has changed, exit with the code 3 once all is written."
+    )
     rollup_output: str | None = setting(
         "answers", text, None, "Also write the roll-up here, from the same pass.", accepts="Location"
     )
@@ -464,6 +481,9 @@ class Settings:
     )
     above_output: str | None = setting(
         "answers", text, None, "Also write here which groups are over value.", accepts="Location"
+    )
+    changes_output: str | None = setting(
+        "answers", text, None, "Also write here each period's change.", accepts="Location"
     )
 
     since: str | None = setting(
@@ -676,6 +696,7 @@ TASKS = {
     "order": "Ask a question",
     "compare": "Ask a question",
     "above": "Ask a question",
+    "changes": "Ask a question",
     "backtest": "Hide labels",
     "plan": "Plan the next labels",
     "output": "Write the results",
@@ -685,12 +706,13 @@ TASKS = {
 _ROWS = ("input", "columns", "time", "design", "model", "endpoint", "learning")
 _ESTIMATES = (*_ROWS, "sampling", "random", "estimation", "metric", "summaries", "output")
 COMMAND_GROUPS = {
-    "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "order", "compare", "above"),
+    "estimate": (*_ESTIMATES, "report", "answers", "rollup", "contrast", "order", "compare", "above", "changes"),
     "rollup": (*_ESTIMATES, "rollup"),
     "compare": (*_ESTIMATES, "contrast", "compare"),
     "rank": (*_ESTIMATES, "contrast", "order"),
     "strengths": (*_ESTIMATES, "contrast", "order"),
     "above": (*_ESTIMATES, "above"),
+    "changes": (*_ESTIMATES, "rollup", "changes"),
     "summarize": (*_ROWS, "sampling", "random", "output"),
     "refresh": ("input", "columns", "time", "design", "summaries", "output"),
     "score": ("input", "model", "endpoint", "learning", "score", "output"),

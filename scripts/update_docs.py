@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import pas_spark
-from pas_spark.results.answers import Comparison, Exceedance, Ranking, Rollup
+from pas_spark.results.answers import Changes, Comparison, Exceedance, Ranking, Rollup
 from pas_spark.results.strengths import Strengths
 from pas_spark.settings import COMMAND_GROUPS, DECLARATIONS, TASKS, names_for
 from pas_spark.stats.posterior import Posterior
@@ -47,12 +47,13 @@ _PUBLIC_FUNCTIONS = (
 _TABLE = "table diagnostics to_pandas to_arrow to_spark write"
 # The members that users may rely on. The classes have others, which only the package itself uses.
 _PUBLIC_CLASSES: dict[type, str] = {
-    pas_spark.Result: f"{_TABLE} summary posterior rollup compare rank strengths above describe report figures",
+    pas_spark.Result: f"{_TABLE} summary posterior rollup compare rank strengths above changes describe report figures",
     Rollup: _TABLE,
     Comparison: _TABLE,
     Ranking: _TABLE,
     Strengths: _TABLE,
     Exceedance: _TABLE,
+    Changes: _TABLE,
     Posterior: "mean variance interval draws weighted_sums",
     pas_spark.Summary: "merge counts to_pandas to_arrow write",
     pas_spark.Scores: "data diagnostics to_pandas to_arrow to_spark",

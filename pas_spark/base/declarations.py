@@ -26,7 +26,7 @@ class Need(Enum):
     RANDOM_DRAW = "This run draws nothing at random"
     OUTPUT = "There is no output"
     ANY_OUTPUT = "Nothing is written"
-    ROLLUP = "There is no rollup_output"
+    ROLLUP = "There is no rollup_output, and nothing asks for changes"
     COMPARISON = "There is no compare_output"
     COMPARISON_OR_RANKING = "There is no compare_output, rank_output or strengths_output"
     EXCEEDANCE = "There is no above_output"

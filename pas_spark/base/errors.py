@@ -58,6 +58,18 @@ class Absent(NoRows):
     """An input is not there at all."""
 
 
+class ChangeFound(Exception):
+    """With `fail_on_change`, the newest period has changed. It is raised after all outputs are written.
+
+    Attributes:
+        result: What the run would have returned.
+    """
+
+    def __init__(self, message: str, result: object = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence naming the nearest choice, with a leading space, or nothing."""
     by_folded = {choice.casefold(): choice for choice in choices}

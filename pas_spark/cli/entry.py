@@ -10,13 +10,14 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import ChangeFound, PasError
 from pas_spark.base.logs import log
 
 if TYPE_CHECKING:
     from pas_spark.settings import Settings
 
 USER_ERROR = 2
+CHANGED = 3
 INTERRUPTED = 130
 CLOSED_PIPE = 141
 
@@ -33,6 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         print(f"pas-spark: error: {error}", file=sys.stderr)
         return USER_ERROR
+    except ChangeFound as change:
+        print(change, file=sys.stderr)
+        return CHANGED
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
@@ -78,6 +82,7 @@ def _check_gpu(settings: Settings, quiet: bool) -> None:
 def _run(settings: Settings, quiet: bool, by_size: bool) -> None:
     from pas_spark.cli import printing
     from pas_spark.commands import ask
+    from pas_spark.commands.alerts import raise_if_changed
     from pas_spark.commands.answers import QUESTIONS
     from pas_spark.commands.job import Job
     from pas_spark.commands.plan import draws_without_id, to_label_path
@@ -92,6 +97,7 @@ def _run(settings: Settings, quiet: bool, by_size: bool) -> None:
     job = Job(settings, quiet=quiet, by_size=by_size)
     outcome = ask.run(job, command) if command in QUESTIONS else import_module(f"pas_spark.commands.{command}").run(job)
     printing.show(outcome, settings, sys.stdout if settings.output is None else sys.stderr)
+    raise_if_changed(outcome, settings)
 
 
 def _find_config(name: str) -> str:

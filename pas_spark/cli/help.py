@@ -41,6 +41,11 @@ COMMANDS = {
         ("key", "within"),
     ),
     "above": Command("Find the groups that are over a value.", f"{_COLUMNS} --value 4", ("value",)),
+    "changes": Command(
+        "Compare each period with those before it, and say which have changed.",
+        "--input summaries --time run_id --to country --fail-on-change",
+        ("time", "period", "to", "window", "false_alarm_rate", "fail_on_change"),
+    ),
     "plan": Command(
         "Choose where the next labels should go.",
         f"{_COLUMNS} --id item --budget 500 --output plan.csv",

@@ -1,4 +1,4 @@
-"""The four questions, asked with a run's settings."""
+"""The questions, asked with a run's settings."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pas_spark.commands.job import Job
 from pas_spark.commands.question import chosen_methods
 from pas_spark.outputs.destination import Destination
-from pas_spark.results.answers import Answer, Comparison, Exceedance, Ranking, Rollup
+from pas_spark.results.answers import Answer, Changes, Comparison, Exceedance, Ranking, Rollup
 from pas_spark.results.questions import resolve_key_and_groups, resolve_keys
 from pas_spark.results.result import Result
 from pas_spark.results.strengths import Strengths, resolve_sides
@@ -30,6 +30,9 @@ QUESTIONS = {
     "rank": Asked(Ranking, lambda result, settings: result.rank(settings.key, within=settings.within)),
     "strengths": Asked(Strengths, lambda result, settings: result.strengths(settings.key, settings.within)),
     "above": Asked(Exceedance, lambda result, settings: result.above(settings.value or 0.0)),
+    "changes": Asked(
+        Changes, lambda result, settings: result.changes(settings.to, settings.window, settings.false_alarm_rate)
+    ),
 }
 
 
@@ -38,16 +41,18 @@ def check_answerable(name: str, settings: Settings) -> None:
     methods.check_can_answer(chosen_methods(settings, methods.Needs())[0][0], methods.Needs(posterior=name))
     if name == "above":
         settings.require("value")
-    elif settings.by and name == "rollup":
+    elif settings.by and name in ("rollup", "changes"):
         resolve_keys(settings.to, settings.keys)
     elif settings.by and name == "strengths":
         resolve_sides(settings.key, settings.within, settings.keys)
     elif settings.by:
-        resolve_key_and_groups(settings.key, settings.within, settings.by)
+        resolve_key_and_groups(settings.key, settings.within, settings.keys)
 
 
 def answer_destinations(job: Job) -> dict[str, Destination]:
     """The tables that `estimate` writes beside its own. Each takes the run id, and its format from its name."""
+    if job.settings.fail_on_change:
+        check_answerable("changes", job.settings)
     destinations = {}
     for name, question in QUESTIONS.items():
         location = getattr(job.settings, f"{name}_output")

@@ -84,6 +84,11 @@ def _answers(*questions: str) -> _Check:
     return _Check(may_be_met, (_COMMAND,))
 
 
+def _has_groups_to_roll_up(settings: Settings) -> bool:
+    """A series' report shows the changes of the groups in `to`."""
+    return _answers("rollup", "changes").may_be_met(settings) or settings.fail_on_change or settings.time is not None
+
+
 def _has_model(settings: Settings) -> bool:
     return settings.model is not None or settings.command == "check-gpu"  # that has a network of its own
 
@@ -139,7 +144,7 @@ _CHECKS = {
     Need.RANDOM_DRAW: _Check(_draws_at_random, (_COMMAND,)),
     Need.OUTPUT: _Check(lambda settings: settings.output is not None, (_COMMAND,)),
     Need.ANY_OUTPUT: _Check(_writes_anything, (_COMMAND,)),
-    Need.ROLLUP: _answers("rollup"),
+    Need.ROLLUP: _Check(_has_groups_to_roll_up, (_COMMAND,)),
     Need.COMPARISON: _answers("compare"),
     Need.COMPARISON_OR_RANKING: _answers("compare", "rank", "strengths"),
     Need.EXCEEDANCE: _answers("above"),

@@ -31,6 +31,7 @@ from pas_spark.engines.reducer import Partial
 from pas_spark.engines.scan import Scan, too_many_problems
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.sampling import as_sampled
+from pas_spark.results.changes import NEEDS_TIME
 from pas_spark.scoring.spec import CodeLoaded
 from pas_spark.settings import Settings
 from pas_spark.summary import Summary, storage
@@ -121,6 +122,8 @@ def require_columns(job: Job) -> None:
     settings.require("label")
     if settings.design.cuts and not settings.prediction and settings.model is None:
         raise PasError("bands and threshold cut the first prediction. Give --prediction, or --model with --features.")
+    if not settings.time and (settings.command == "changes" or settings.changes_output or settings.fail_on_change):
+        raise PasError(NEEDS_TIME)
     if settings.ratings and not settings.id:
         raise PasError("ratings needs id: the column that tells which ratings are of one item.")
 

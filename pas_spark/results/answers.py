@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
+import pyarrow as pa
+
 from pas_spark.reporting.cells import number_text, resolution_of
 from pas_spark.results.result_table import ResultTable
 
@@ -35,9 +37,12 @@ class Answer(ResultTable):
         """For each column of decimal numbers, the size of difference that is worth showing."""
         figure, *others = self.table.column_names[self.key_columns :]
         # With no interval, the figure stands for both its ends, and its own spread sets the resolution.
+        figure = "change" if "change" in others else figure
         names = [figure, "ci_lower", "ci_upper"] if "ci_lower" in others else [figure, figure, figure]
         estimate, lower, upper = (self.table[name].to_numpy() for name in names)
         resolutions = dict.fromkeys(names, resolution_of(estimate, lower, upper))
+        if figure == "change":
+            resolutions |= dict.fromkeys(["estimate", "baseline"], resolutions[figure])
         if "probability" in others:
             resolutions["probability"] = _PROBABILITY_RESOLUTION
         return resolutions
@@ -110,3 +115,29 @@ class Exceedance(Answer):
     """
 
     kind: ClassVar[str] = "exceedance"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Changes(Answer):
+    """Each period against the periods before it. `Result.changes` gives it.
+
+    Its rows are sorted by key, and then by time. A group's first period has nothing before it, and so has no row.
+
+    Columns:
+        the keys in `to`: Under their own names. The overall figure has none.
+        the time: Under its own name.
+        estimate: The period's mean.
+        baseline: The mean of the `window` periods before it, weighted by their rows.
+        change: The estimate less the baseline.
+        ci_lower, ci_upper: The ends of the change's interval, at the level 1 − `alpha` for this row alone.
+        changed: Whether the change is more than chance. With nothing changing, at most `false_alarm_rate` of the
+            periods have any such row. It is often false where the interval leaves out 0.
+
+    Attributes:
+        alerts: The changed rows that `fail_on_change` acts on, as an Arrow table. They are those of the newest period
+            and, while its labels are late, those of the newest period that has its labels.
+    """
+
+    alerts: pa.Table
+
+    kind: ClassVar[str] = "changes"

@@ -68,7 +68,7 @@ class AnswerTables:
     lower_is_better: bool = False
 
     @property
-    def _filled(self) -> Array:
+    def filled(self) -> Array:
         return np.asarray(self.summary.problems.n_labeled + self.summary.problems.n_unlabeled > 0)
 
     @property
@@ -80,17 +80,17 @@ class AnswerTables:
         return self.fit.of_cells.omega is not None
 
     def groups(self, names: list[str]) -> Groups:
-        group, distinct = _numbered(self.summary.keys.select(names), self._filled)
+        group, distinct = numbered(self.summary.keys.select(names), self.filled)
         return Groups(distinct, group, self.fit.of_groups(group))
 
     def rollup(self, to: Names) -> pa.Table:
         groups = self.groups(resolve_keys(to, self.summary.schema.by))
         problems = self.summary.problems
         counts = {
-            name: np.bincount(groups.of_problem, getattr(problems, name)[self._filled]).astype(np.int64)
+            name: np.bincount(groups.of_problem, getattr(problems, name)[self.filled]).astype(np.int64)
             for name in ("n_labeled", "n_unlabeled")
         }
-        return _table(self.summary, groups.keys, self.estimates(groups) | counts)
+        return answer_table(self.summary, groups.keys, self.estimates(groups) | counts)
 
     def estimates(self, groups: Groups) -> dict[str, Array]:
         lower, upper = groups.posterior.interval(self.alpha)
@@ -100,8 +100,8 @@ class AnswerTables:
         inner, outer = resolve_key_and_groups(key, within, self.summary.schema.by)
         if len(inner) > 1:
             raise PasError(f"compare takes one key. Name it: one of {listed(inner)}.")
-        problem_group, levels = _numbered(self.summary.keys.select([*outer, *inner]), self._filled)
-        block, _ = _numbered(levels.select(outer))
+        problem_group, levels = numbered(self.summary.keys.select([*outer, *inner]), self.filled)
+        block, _ = numbered(levels.select(outer))
         values = levels.column(len(outer))
         if baseline is None:
             first, second = _all_pairs(block, inner[0])
@@ -112,17 +112,17 @@ class AnswerTables:
         found = decisions.differences(self.fit.of_groups(problem_group), first, second, self.alpha)
         columns = {"level": values.take(first), "versus": values.take(second), "difference": found.estimate}
         columns |= {"ci_lower": found.lower, "ci_upper": found.upper, "different": found.different}
-        return _table(self.summary, levels.select(outer).take(first), columns)
+        return answer_table(self.summary, levels.select(outer).take(first), columns)
 
     def rank(self, key: Names, within: Names) -> pa.Table:
         inner, outer = resolve_key_and_groups(key, within, self.summary.schema.by)
         groups = self.groups([*outer, *inner])
-        block, _ = _numbered(groups.keys.select(outer))
+        block, _ = numbered(groups.keys.select(outer))
         posterior = groups.posterior
         ranks = dict(zip(("rank", "rank_lower", "rank_upper"), self.ranks(posterior, block), strict=True))
         absent = np.isnan(posterior.mean)
         columns = {name: pa.array(column, pa.int64(), mask=absent) for name, column in ranks.items()}
-        table = _table(self.summary, groups.keys, self.estimates(groups) | columns)
+        table = answer_table(self.summary, groups.keys, self.estimates(groups) | columns)
         return table.take(np.lexsort([ranks["rank"], absent, block]))
 
     def ranks(self, posterior: Posterior, block: Array) -> tuple[Array, Array, Array]:
@@ -142,7 +142,7 @@ class AnswerTables:
         # Under a fitted prior this is each flag's own chance of being wrong, which bounds the false discovery rate.
         flagged = not_above <= self.alpha if self._is_shrunk else decisions.discoveries(not_above, self.alpha)
         columns = {"estimate": posterior.mean, "probability": 1 - not_above, "flagged": flagged}
-        return _table(self.summary, self.summary.keys.filter(self._filled), columns)
+        return answer_table(self.summary, self.summary.keys.filter(self.filled), columns)
 
 
 def _negated(posterior: Posterior) -> Posterior:
@@ -155,7 +155,7 @@ def _negated(posterior: Posterior) -> Posterior:
     return replace(posterior, mean=-posterior.mean, skewness=-posterior.skewness, bounds=None, closed_form=interval)
 
 
-def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Table]:
+def numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Table]:
     """Each row's place among the sorted distinct rows, and those rows. With no columns, all rows are one."""
     if not table.num_columns:
         return np.zeros(table.num_rows if kept is None else kept.sum(), dtype=np.intp), table
@@ -164,7 +164,7 @@ def _numbered(table: pa.Table, kept: Array | None = None) -> tuple[Array, pa.Tab
     return np.argsort(order)[group], distinct.take(order)
 
 
-def _table(summary: Summary, key_table: pa.Table, columns: dict[str, Any]) -> pa.Table:
+def answer_table(summary: Summary, key_table: pa.Table, columns: dict[str, Any]) -> pa.Table:
     arrays = [
         pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column for column in columns.values()
     ]

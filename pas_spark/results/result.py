@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import pyarrow as pa
 
-from pas_spark.base.converters import Number
+from pas_spark.base.converters import Number, Whole
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
 from pas_spark.reporting import pages, saving, sentences
 from pas_spark.reporting.cells import resolution_of, text_rows
 from pas_spark.reporting.names import TERMINAL_LENGTH
 from pas_spark.reporting.view import EstimatesView
-from pas_spark.results.answers import Answer, Comparison, Exceedance, Ranking, Rollup
+from pas_spark.results.answers import Answer, Changes, Comparison, Exceedance, Ranking, Rollup
+from pas_spark.results.changes import ChangeTables
 from pas_spark.results.findings import Finder
 from pas_spark.results.questions import AnswerTables, Names
 from pas_spark.results.result_table import ResultTable
@@ -129,25 +131,43 @@ class Result(ResultTable):
         Args:
             value: The threshold, on the labels' scale.
         """
-        try:
-            value = Number()(value)
-        except ValueError as reason:
-            raise PasError(f"above cannot take {value!r}: {reason}.") from None
+        value = _checked(value, Number(), "above")
         return self._answer(Exceedance, self._tables("above").above(value), "estimate", value=value)
+
+    def changes(self, to: Names = None, window: int = 7, false_alarm_rate: float = 0.01) -> Changes:
+        """Each period against the periods before it, and whether it has changed. The run must have a `time`.
+
+        Args:
+            to: The keys whose values each get a series of their own. With none, the overall series.
+            window: How many periods before it make each period's baseline.
+            false_alarm_rate: The share of periods that may have any flag when nothing changes.
+        """
+        window = _checked(window, Whole(1, 100_000), "window")
+        rate = _checked(false_alarm_rate, Number(above=0, below=1), "false_alarm_rate")
+        table, alerts = self._change_tables.changes(to, window, rate)
+        fields = self._answer_fields(table, "estimate", window=window, false_alarm_rate=rate)
+        return Changes(**fields, alerts=alerts)
+
+    @cached_property
+    def _change_tables(self) -> ChangeTables:
+        return ChangeTables(self._tables("changes"))
 
     def _tables(self, question: str) -> AnswerTables:
         methods.check_can_answer(self.diagnostics["method"], methods.Needs(posterior=question))
         return self.finder.answers
 
     def _answer(self, kind: type[Kind], table: pa.Table, first_number: str, **details: Any) -> Kind:
-        return kind(
-            table=table,
-            diagnostics={name: self.diagnostics[name] for name in _DIAGNOSTICS_OF_ANSWERS} | details,
-            inputs=self.inputs,
-            session=self.session,
-            key_columns=table.column_names.index(first_number),
-            describe_run=self.describe,
-        )
+        return kind(**self._answer_fields(table, first_number, **details))
+
+    def _answer_fields(self, table: pa.Table, first_number: str, **details: Any) -> dict[str, Any]:
+        return {
+            "table": table,
+            "diagnostics": {name: self.diagnostics[name] for name in _DIAGNOSTICS_OF_ANSWERS} | details,
+            "inputs": self.inputs,
+            "session": self.session,
+            "key_columns": table.column_names.index(first_number),
+            "describe_run": self.describe,
+        }
 
     @cached_property
     def finder(self) -> Finder:
@@ -190,6 +210,13 @@ class Result(ResultTable):
         if len(self) > _PRINTED_ROWS:
             lines.append(f"… and {len(self) - _PRINTED_ROWS:,} more, in to_pandas()")
         return lines
+
+
+def _checked(value: Any, convert: Callable[[Any], Any], name: str) -> Any:
+    try:
+        return convert(value)
+    except ValueError as reason:
+        raise PasError(f"{name} cannot take {value!r}: {reason}.") from None
 
 
 def _held_fixed(within: Names, by: Names) -> Names:

@@ -1,0 +1,130 @@
+"""Each period against the periods before it, and whether the difference is more than chance.
+
+There are two tests. That of the estimates sees what the model sees, with or without labels. But a jump that the model
+misses is shrunk with the noise, so the debiased means are tested too. A period's false alarms are shared between the
+two tests, and equally among its groups.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, stdtr
+
+from pas_spark.base.arrays import Array
+from pas_spark.stats import constants
+from pas_spark.stats.blend import Blend
+from pas_spark.stats.no_change import NoChange, noise_without_change
+from pas_spark.stats.survey_fit import SurveyFit
+from pas_spark.stats.tails import tail_noise
+
+_ENTRIES_AT_ONCE = 1_000_000
+_FIGURES = ("estimate", "baseline", "lower", "upper")
+_ROUNDING = 1e-6  # of a position, in periods
+
+
+@dataclass(frozen=True)
+class Changes:
+    """An entry for each group's period that has an earlier one."""
+
+    entry: Array  # its number among the groups' periods
+    period: Array
+    estimate: Array
+    baseline: Array
+    lower: Array  # of the estimate less the baseline
+    upper: Array
+    changed: Array
+
+
+@dataclass(frozen=True)
+class _Test:
+    estimate: Array
+    baseline: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+
+
+def find_changes(fit: SurveyFit, group: Array, entry: Array, window: int, false_alarm_rate: float) -> Changes:
+    """For each problem, `group` numbers its group, and `entry` its group's period. Both count from 0."""
+    timeline = fit.question.timeline
+    assert timeline
+    entries = int(entry.max()) + 1
+    member = np.zeros(entries, dtype=np.intp)
+    member[entry] = np.arange(len(entry))
+    period = timeline.period[member]
+    is_defined = np.isfinite(fit.metric(entry).value)
+    mass = np.bincount(entry[fit.survey.problem], fit.survey.mass) * is_defined
+    compared, baselines = _windows(group[member], timeline.position[period], mass, window)
+    period = period[compared]
+    rate = false_alarm_rate / np.bincount(period, minlength=timeline.periods)[period]
+    no_change = noise_without_change(fit, window)
+
+    is_overall = not group.any()
+    has_enough = fit.has_enough_labels[period] & is_overall
+    of_labels = _test(fit, fit.blend(fit.survey.labeled_rows > 0), no_change, entry, compared, baselines)
+    if fit.of_cells.unshrunk is None or fit.blend_for(entry).is_debiased.all():
+        return _changes(compared, period, of_labels, of_labels.p_value < rate)
+    of_estimates = _test(fit, fit.blend_for(entry), no_change, entry, compared, baselines)
+    # Where a period's figure rests on its own labels, the two tests are one.
+    share = constants.LABELS_SHARE_OF_ALARMS * ~has_enough
+    by_estimates = of_estimates.p_value < (1 - share) * rate
+    by_labels_alone = (of_labels.p_value < share * rate) & ~by_estimates
+    shown = {
+        name: np.where(by_labels_alone, vars(of_labels)[name], values) for name, values in vars(of_estimates).items()
+    }
+    return _changes(compared, period, _Test(**shown), by_estimates | by_labels_alone)
+
+
+def _changes(entry: Array, period: Array, test: _Test, changed: Array) -> Changes:
+    return Changes(entry=entry, period=period, changed=changed, **{name: getattr(test, name) for name in _FIGURES})
+
+
+def _windows(group: Array, position: Array, mass: Array, window: int) -> tuple[Array, sparse.csr_matrix]:
+    """The entries that have an earlier one, in order, and for each the weights of its baseline. Rows count equally.
+
+    After a gap that is longer than the window, the baseline is the last period before the gap.
+    """
+    order = np.lexsort([position, group])
+    order = order[mass[order] > 0]
+    # The groups lie end to end on one line, further apart than any window.
+    place = (position - position.min() + group * (np.ptp(position) + window + 1))[order]
+    end = np.flatnonzero(np.diff(group[order], prepend=-1) == 0)
+    start = np.minimum(np.searchsorted(place, place[end] - window - _ROUNDING), end - 1)
+    first_of_row = np.r_[0, np.cumsum(end - start)]
+    row = np.repeat(np.arange(len(end)), end - start)
+    earlier = order[start[row] + np.arange(len(row)) - first_of_row[row]]
+    weights = mass[earlier] / np.bincount(row, mass[earlier])[row]
+    return order[end], sparse.csr_matrix((weights, earlier, first_of_row), (len(end), len(group)))
+
+
+def _test(
+    fit: SurveyFit, blend: Blend, no_change: NoChange, entry: Array, compared: Array, baselines: sparse.csr_matrix
+) -> _Test:
+    metric = fit.metric(entry, fit.means_for_sums(blend))
+    value = np.nan_to_num(np.clip(metric.value, *metric.bounds) if metric.bounds else metric.value)
+    # What the figures would vary by with nothing changing, only because other rows came.
+    of_rows = metric.whole_mix_variance + metric.gradient.power(2) @ (no_change.of_rows * ~blend.is_debiased)
+    if_unchanged = replace(blend, debiased=fit.with_design_errors(no_change.debiased))
+    contrasts = sparse.identity(len(value), format="csr")[compared] - baselines
+    change = contrasts @ value
+
+    cells_in_row = (contrasts != 0) @ metric.gradient.getnnz(axis=1)
+    block_of_row = np.cumsum(cells_in_row) // _ENTRIES_AT_ONCE
+    lower, upper, p_value = np.zeros((3, len(change)))
+    for rows in np.split(np.arange(len(change)), np.flatnonzero(np.diff(block_of_row)) + 1) if len(change) else ():
+        contrast = contrasts[rows]
+        weights = contrast @ metric.gradient
+        errors = blend.weighted_sums(weights)
+        apart = replace(errors, mean=change[rows], bounds=None).with_variance(contrast.power(2) @ metric.mix_variance)
+        lower[rows], upper[rows] = apart.interval(fit.question.alpha)
+        if blend.is_debiased.any():
+            errors = if_unchanged.weighted_sums(weights)
+        variance = np.maximum(errors.variance + contrast.power(2) @ of_rows, no_change.least_variance)
+        jump = no_change.jump(weights @ sparse.diags(1.0 * blend.is_debiased), variance, np.sign(change[rows]))
+        score = np.abs(change[rows]) / np.sqrt(tail_noise(variance, jump, change[rows]))
+        is_clustered = np.isfinite(errors.most_freedom)
+        p_value[rows] = 2 * (stdtr(max(errors.most_freedom, 1), -score) if is_clustered else ndtr(-score))
+    return _Test(value[compared], baselines @ value, lower=lower, upper=upper, p_value=p_value)
