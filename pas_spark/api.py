@@ -90,6 +90,7 @@ def estimate(
     unlabeled: Data = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     max_problems: int | None = 5000000,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
@@ -186,6 +187,8 @@ def estimate(
         unlabeled: A second table, of unlabelled rows.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         max_problems: Refuse more groups than this.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.
@@ -297,6 +300,7 @@ def summarize(
     unlabeled: Data = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     max_problems: int | None = 5000000,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
@@ -362,6 +366,8 @@ def summarize(
         unlabeled: A second table, of unlabelled rows.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         max_problems: Refuse more groups than this.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.
@@ -434,6 +440,7 @@ def refresh(
     missing_labels: Values | None = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     max_problems: int | None = 5000000,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
@@ -476,6 +483,8 @@ def refresh(
         missing_labels: A label value that means no label, such as -1.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         max_problems: Refuse more groups than this.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.
@@ -545,6 +554,7 @@ def score(
     missing_labels: Values | None = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
     timezone: str | None = None,
@@ -604,6 +614,8 @@ def score(
         missing_labels: A label value that means no label, such as -1.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.
         timezone: The zone whose clock cuts the periods, such as Europe/Paris. By default UTC, or a saved summary's own.
@@ -671,6 +683,7 @@ def backtest(
     unlabeled: Data = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     max_problems: int | None = 5000000,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
@@ -746,6 +759,8 @@ def backtest(
         unlabeled: A second table, of unlabelled rows.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         max_problems: Refuse more groups than this.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.
@@ -828,6 +843,7 @@ def plan(
     unlabeled: Data = None,
     labels: Data = None,
     id: str | None = None,
+    label_time: str | None = None,
     max_problems: int | None = 5000000,
     time: str | None = None,
     period: Literal["hour", "day", "week", "month", "quarter", "year"] | None = None,
@@ -907,6 +923,8 @@ def plan(
         unlabeled: A second table, of unlabelled rows.
         labels: A sheet of gold labels, joined to the input by id.
         id: The column that identifies an item.
+        label_time: A column of the sheets that says when each label was given. An item's latest label replaces the
+            others.
         max_problems: Refuse more groups than this.
         time: A column of timestamps, dates or numbers, or run_id. Each group then has a series.
         period: What to cut time into. Without it, each value is a period.

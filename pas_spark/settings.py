@@ -221,6 +221,13 @@ class Settings:
         "columns", _inputs, [], "A sheet of gold labels, joined to the input by id.", accepts="Data"
     )
     id: str | None = setting("columns", text, None, "The column that identifies an item.")
+    label_time: str | None = setting(
+        "columns",
+        text,
+        None,
+        "A column of the sheets that says when each label was given. An item's latest label replaces the others.",
+        needs=Need.SHEET,
+    )
     max_problems: int = setting("columns", upper_limit, 5000000, "Refuse more groups than this.")
 
     time: str | None = setting(
@@ -580,6 +587,8 @@ class Settings:
             yield "time is a key, so it cannot be a covariate or the model_version too"
         if self.labels and self.id is None:
             yield "labels needs id: the column that joins them to the items"
+        if self.label_time and self.ratings:
+            yield "label_time would keep only an item's latest rating. With ratings, correct a rating in its own row"
         if self.labels and self.unlabeled:
             yield "give labels or unlabeled, not both"
         if (self.moments == "known") != (self.known_moments is not None):
@@ -617,6 +626,12 @@ class Settings:
         if self.time is None:
             return None
         return TimeReading(Time(self.time, self.period, self.timezone or UTC), self.date_format)
+
+    @property
+    def label_time_reading(self) -> TimeReading | None:
+        if self.label_time is None:
+            return None
+        return TimeReading(Time(self.label_time, "hour", self.timezone or UTC), self.date_format)
 
     @property
     def design(self) -> Design:
@@ -724,7 +739,7 @@ COMMAND_GROUPS = {
 
 # `score` reads no label, except to learn from it. It then takes these too.
 _FOR_LEARNED_SCORES = (
-    *("by", "label", "label_map", "missing_labels", "labels", "id"),
+    *("by", "label", "label_map", "missing_labels", "labels", "id", "label_time"),
     *("row_weight", "label_probability", "strata", "cluster"),
     *("time", "period", "timezone", "date_format"),
 )

@@ -16,6 +16,7 @@ class Need(Enum):
     MODEL = "There is no model"
     ENDPOINT = "There is no endpoint"
     TIME = "There is no time"
+    SHEET = "There is no sheet of labels"
     FILE = "No input is a file"
     TEXT_FILE = "No input is a text file"
     DELIMITED_FILE = "No input is a CSV file"

@@ -100,7 +100,7 @@ def _has_only_summaries(settings: Settings) -> bool:
 
 
 def _may_have_time(settings: Settings) -> bool:
-    return settings.time is not None or _has_only_summaries(settings)
+    return bool(settings.time or settings.label_time) or _has_only_summaries(settings)
 
 
 def _has_file(settings: Settings) -> bool:
@@ -134,6 +134,7 @@ _CHECKS = {
     Need.MODEL: _Check(_has_model, ("model",)),
     Need.ENDPOINT: _Check(lambda settings: settings.endpoint is not None, ("endpoint",)),
     Need.TIME: _Check(_may_have_time, ("time", *_TABLES)),
+    Need.SHEET: _Check(lambda settings: bool(settings.labels) or _has_only_summaries(settings), _TABLES),
     Need.FILE: _Check(_has_file, _TABLES),
     Need.TEXT_FILE: _reads("csv", "jsonl"),
     Need.DELIMITED_FILE: _reads("csv"),

@@ -94,7 +94,7 @@ def read_sheet(job: Job, further_keys: Sequence[str] = ()) -> LabelSheet | None:
     if not (settings.labels and settings.id and settings.label):
         return None
     numeric = _given(settings.label, settings.label_probability)
-    wanted = _given(settings.id, *numeric, settings.cluster, *settings.keys)
+    wanted = _given(settings.id, *numeric, settings.cluster, settings.label_time, *settings.keys)
     spec = SheetSpec(
         id=settings.id,
         label=settings.label,
@@ -107,6 +107,7 @@ def read_sheet(job: Job, further_keys: Sequence[str] = ()) -> LabelSheet | None:
         keep_skipped=_is_planning(settings),
         scope=sheet_scope(settings),
         time=settings.time_reading,
+        label_time=settings.label_time_reading,
     )
     return read_label_sheets(open_sheets(job, wanted, numeric), spec)
 

@@ -15,6 +15,7 @@ from pas_spark.base.errors import PasError, listed
 from pas_spark.moments.design import Design
 from pas_spark.tables import identifiers, keys, unnamed_classes, values
 from pas_spark.tables.cell_text import as_text, restore_formulas
+from pas_spark.tables.corrections import is_superseded, read_moments
 from pas_spark.tables.inputs import AnySource, driver_batches
 from pas_spark.tables.names import find_column, folded
 from pas_spark.tables.ratings import RATINGS_CURE, one_rating_each
@@ -24,10 +25,13 @@ from pas_spark.tables.sheet_join import LabelSheet as LabelSheet
 from pas_spark.tables.source import reader_warning, resolve_field, tag
 from pas_spark.tables.time_keys import TimeReading
 
-MOST_LABELS = 2_000_000
+MOST_LABELS = 20_000_000
 CLASS_CURE = "give named classes a number with --label-map"
 LABEL_CURE = f"{CLASS_CURE}, name codes for no label with --missing-labels"
-CONFLICT_CURE = "If they are several raters' labels, pass --ratings mean or majority. If not, keep one label each"
+CONFLICT_CURE = (
+    "If they are several raters' labels, pass --ratings mean or majority. If the later ones are corrections, pass "
+    "--label-time with a column that dates each row. If not, keep one label each"
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class SheetSpec:
     keep_skipped: bool  # also keep the rows whose label is one of `missing_labels`
     scope: Scope = Scope.WHOLE_INPUT
     time: TimeReading | None = None  # an item is joined by its period
+    label_time: TimeReading | None = None
 
     @property
     def key_roles(self) -> dict[str, str]:
@@ -58,6 +63,7 @@ class SheetSpec:
         optional = {
             "chance": design.label_probability,
             "cluster": design.cluster,
+            "moment": self.label_time and self.label_time.time.name,
             "revisions": REVISIONS if design.label_probability else None,
         }
         given = {role: name for role, name in optional.items() if name}
@@ -83,6 +89,7 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
     rows = _with_real_identifiers(rows, spec, where, findings)
     rows = _with_periods(rows, spec)
     rows = _with_open_keys(rows, spec)
+    rows = _with_corrections(rows, spec, where)
     rows = _without_conflicts(rows, spec, where, findings)
     if findings.faults and not spec.drop_invalid:
         advice = ["With --on-invalid drop, those items count as unlabelled."] if findings.advise_drop else []
@@ -100,6 +107,7 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
         is_revision=order >= ratings,
         chances=_numbers(rows["chance"]) if "chance" in rows.column_names else None,
         clusters=keys.as_array(rows["cluster"]) if "cluster" in rows.column_names else None,
+        moments=_numbers(rows["moment"]) if "moment" in rows.column_names else None,
         ratings=spec.design.ratings,
         drops_invalid=spec.drop_invalid,
         warnings=(*findings.warnings, *(f"Left unlabelled: {fault}" for fault in findings.faults)),
@@ -110,8 +118,7 @@ def read_label_sheets(sources: Sequence[AnySource], spec: SheetSpec) -> LabelShe
 def _with_periods(rows: pa.Table, spec: SheetSpec) -> pa.Table:
     for role, name in spec.key_roles.items():
         if spec.time and name == spec.time.time.name and role in rows.column_names:
-            periods = spec.time.respelled(keys.as_array(rows[role]))
-            rows = rows.set_column(rows.column_names.index(role), role, periods)
+            rows = _with_column(rows, role, spec.time.respelled(keys.as_array(rows[role])))
     return rows
 
 
@@ -205,13 +212,17 @@ def _filled_rows(source: AnySource, spec: SheetSpec, findings: _Findings) -> Ite
         for role in cells.keys() & {"id", "cluster", *spec.key_roles}:
             key = as_text(cells[role]).fill_null("") if role in spec.key_roles else keys.as_key(cells[role])
             part[role] = restore_formulas(key) if getattr(source, "format", "") in ("csv", "xlsx") else key
+        if "moment" in cells:
+            part["moment"] = as_text(cells["moment"])
         if "revisions" in cells:
             part["revisions"] = keys.only_where(cells["revisions"].cast(pa.string()), has_label)
         if "chance" in cells:
             where = f"Column {columns['chance']!r} of {source.name}"
             chances = values.parse_numbers(cells["chance"], marks["chance"], where=where)
             part["chance"] = pa.array(np.where(chances.invalid, np.inf, chances.values), mask=~has_label)
-        skipped = values.holds_code(ratings, spec.missing_labels if spec.keep_skipped else (), marks["label"])
+        # Such a code in a later row takes a label back.
+        codes = spec.missing_labels if spec.keep_skipped or spec.label_time else ()
+        skipped = values.holds_code(ratings, codes, marks["label"])
         yield {role: column.filter(pa.array(has_label | skipped)) for role, column in part.items()}
     unreadable.judge(findings)
 
@@ -264,7 +275,7 @@ def _with_real_identifiers(rows: pa.Table, spec: SheetSpec, where: str, findings
         words = column.filter(pa.array(~is_named & has_label & keys.has_value(column))).unique().to_pylist()
         read_as = f" {listed(words)} in {spec.roles[role]!r} was read as no value." if words else ""
         if role == "cluster":
-            rows = rows.set_column(rows.column_names.index(role), role, keys.only_where(column, is_named))
+            rows = _with_column(rows, role, keys.only_where(column, is_named))
             if words:
                 findings.warnings.append(f"In {where}:{read_as}")
             if na_is_real:
@@ -277,13 +288,33 @@ def _with_real_identifiers(rows: pa.Table, spec: SheetSpec, where: str, findings
     return rows
 
 
+def _with_column(rows: pa.Table, role: str, column: pa.Array) -> pa.Table:
+    return rows.set_column(rows.column_names.index(role), role, column)
+
+
 def _with_open_keys(rows: pa.Table, spec: SheetSpec) -> pa.Table:
     """A blank key becomes null, which fits any item. But where the key tells apart rows of one id, blank is a value."""
     for role in spec.key_roles.keys() & set(rows.column_names):
         items = keys.group_rows(rows.select(["sheet", "id"]))[1].num_rows
         if keys.group_rows(rows.select(["sheet", "id", role]))[1].num_rows == items:
             column = keys.as_array(rows[role])
-            rows = rows.set_column(rows.column_names.index(role), role, keys.only_where(column, keys.has_value(column)))
+            rows = _with_column(rows, role, keys.only_where(column, keys.has_value(column)))
+    return rows
+
+
+def _with_corrections(rows: pa.Table, spec: SheetSpec, where: str) -> pa.Table:
+    """Empty each value that a later row gives anew. Its row stays, since a correction need not repeat the others."""
+    if spec.label_time is None or not rows.num_rows:
+        return rows
+    if "moment" not in rows.column_names:
+        raise PasError(f"label_time is {spec.label_time.time.name!r}, and there is no such column in {where}.")
+    moments = read_moments(keys.as_array(rows["moment"]), spec.label_time, where)
+    rows = _with_column(rows, "moment", pa.array(moments))
+    _, address = _addresses(rows, spec)
+    for role in {"label", "chance", "cluster"} & set(rows.column_names):
+        column = keys.as_array(rows[role])
+        dates_role = moments if role == "label" else np.where(keys.has_value(column), moments, np.nan)
+        rows = _with_column(rows, role, keys.only_where(column, ~is_superseded(dates_role, address)))
     return rows
 
 

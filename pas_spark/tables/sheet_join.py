@@ -20,6 +20,7 @@ from pas_spark.base.arrays import Array
 from pas_spark.base.errors import listed
 from pas_spark.tables import keys
 from pas_spark.tables.cell_text import as_text
+from pas_spark.tables.corrections import is_superseded
 from pas_spark.tables.ratings import combine_ratings
 from pas_spark.tables.respelling import meanings_in_items, meanings_in_sheet, writes_day_first
 
@@ -158,6 +159,7 @@ class LabelSheet:
     is_revision: Array  # the row repeats an earlier label, to give it a new chance
     chances: Array | None  # NaN where a label has none
     clusters: pa.Array | None
+    moments: Array | None  # when each row was written, or NaN
     ratings: str | None
     drops_invalid: bool
     warnings: tuple[str, ...]
@@ -185,6 +187,10 @@ class LabelSheet:
         labels = np.full(size, np.nan)
         labels[row[self.is_revision[entry]]] = rating[self.is_revision[entry]]
         is_rating = ~np.isnan(rating) & ~self.is_revision[entry]
+        if self.moments is not None:
+            # Rows that name an item in different ways meet only here.
+            is_rating &= ~is_superseded(self.moments[entry], row)
+            labels[row[~np.isnan(self.moments[entry])]] = np.nan  # no revision brings back a label that was withdrawn
         rated, item = np.unique(row[is_rating], return_inverse=True)
         labels[rated] = combine_ratings(rating[is_rating], item, len(rated), self.ratings or "majority")
         conflicting = np.zeros(size, dtype=bool)

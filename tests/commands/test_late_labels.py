@@ -273,3 +273,15 @@ def test_one_config_that_names_the_sheet_serves_refresh_and_estimate(scores, sum
 def test_an_input_with_no_runs_is_refused(data, message):
     with pytest.raises(PasError, match=message):
         refresh(data, GOLD)
+
+
+@pytest.mark.parametrize("in_sheet", ["no time", "timestamps", "days"])
+def test_a_series_comes_straight_from_the_scores_and_the_sheet(tmp_path, in_sheet):
+    rows = ROWS.assign(at=pd.to_datetime(ROWS.run_id, utc=True) + pd.to_timedelta(ROWS.index % 24, "h"))
+    series = {"time": "at", "period": "day", "timezone": "Asia/Tokyo"}
+    sheet = rows.dropna()[["id", "y", "at"]]
+    days = sheet["at"].dt.tz_convert("Asia/Tokyo").dt.strftime("%d %b %Y")
+    sheets = {"no time": sheet.drop(columns="at"), "timestamps": sheet, "days": sheet.assign(at=days)}
+    sheets[in_sheet].to_csv(tmp_path / "gold.csv", float_format="%.17g")
+    found = estimates(rows.drop(columns="y"), **series, id="id", labels=tmp_path / "gold.csv")
+    assert_same(found, estimates(rows, **series))
