@@ -16,6 +16,7 @@ from pas_spark.moments.design import Design
 from pas_spark.tables import identifiers, keys, unnamed_classes, values
 from pas_spark.tables.cell_text import as_text, restore_formulas
 from pas_spark.tables.corrections import is_superseded, read_moments
+from pas_spark.tables.id_index import IdIndex
 from pas_spark.tables.inputs import AnySource, driver_batches
 from pas_spark.tables.names import find_column, folded
 from pas_spark.tables.ratings import RATINGS_CURE, one_rating_each
@@ -359,7 +360,9 @@ def _with_revisions(rows: pa.Table, spec: SheetSpec, where: str) -> pa.Table:
 def for_items(sheet: LabelSheet, id_type: pa.DataType, id_column: str) -> LabelSheet:
     """The sheet with its ids in the items' type."""
     ids = _ids_like(sheet.addresses.ids, keys.key_type(id_type), id_column)
-    return replace(sheet, addresses=replace(sheet.addresses, ids=ids))
+    if ids is sheet.addresses.ids:
+        return sheet
+    return replace(sheet, addresses=replace(sheet.addresses, index=IdIndex(ids)))
 
 
 def _ids_like(ids: pa.Array, kind: pa.DataType, id_column: str) -> pa.Array:

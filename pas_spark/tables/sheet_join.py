@@ -14,13 +14,13 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import listed
 from pas_spark.tables import keys
 from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.corrections import is_superseded
+from pas_spark.tables.id_index import IdIndex
 from pas_spark.tables.ratings import combine_ratings
 from pas_spark.tables.respelling import meanings_in_items, meanings_in_sheet, writes_day_first
 
@@ -79,7 +79,7 @@ class SheetKey:
 
 @dataclass(frozen=True)
 class Addresses:
-    ids: pa.Array  # distinct
+    index: IdIndex
     keys: tuple[SheetKey, ...]
     constants: Mapping[str, str] = field(default_factory=dict)  # keys that have one value for all the items
 
@@ -102,14 +102,18 @@ class Addresses:
                 sheets[pair % len(spellings)].add(pair // len(spellings))
             known, address = np.unique(address * len(spellings) + spelling, return_inverse=True)
             sheet_keys.append(SheetKey(name, position, spellings=spellings, sheets=sheets, known=known))
-        return cls(keys.as_array(distinct.column(0)), tuple(sheet_keys)), address
+        return cls(IdIndex(keys.as_array(distinct.column(0))), tuple(sheet_keys)), address
+
+    @property
+    def ids(self) -> pa.Array:
+        return self.index.ids
 
     def __len__(self) -> int:
         return len(self.keys[-1].known) if self.keys else len(self.ids)
 
     def find(self, ids: pa.Array, key_columns: list[pa.Array]) -> tuple[Array, Array]:
         """Pairs of an item's row and an address that names it, in the order of the rows."""
-        found = pc.index_in(keys.as_key(ids), self.ids, skip_nulls=True).fill_null(-1).to_numpy()
+        found = self.index.places_of(keys.as_key(ids))
         row = np.flatnonzero(found >= 0)
         address = found[row].astype(np.int64)
         for key in self.keys:
