@@ -80,6 +80,10 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.add_argument("--config", action="append", default=[])
         for name in names_for(command):
             _add_flag(subparser, name)
+        if "output" in names_for(command):
+            subparser.add_argument(
+                "--no-output", dest="output", action="store_const", const=None, default=argparse.SUPPRESS
+            )
     demo = commands.add_parser("demo", description=DEMO, usage="pas-spark demo --output out/demo")
     demo.add_argument(
         "--output", action=_Once, default="out/demo", help="A folder for the rows, model, estimates and report."

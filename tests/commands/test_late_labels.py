@@ -285,3 +285,10 @@ def test_a_series_comes_straight_from_the_scores_and_the_sheet(tmp_path, in_shee
     sheets[in_sheet].to_csv(tmp_path / "gold.csv", float_format="%.17g")
     found = estimates(rows.drop(columns="y"), **series, id="id", labels=tmp_path / "gold.csv")
     assert_same(found, estimates(rows, **series))
+
+
+def test_a_step_can_leave_the_configs_output_alone(tmp_path):
+    ROWS.to_parquet(tmp_path / "rows.parquet")
+    (tmp_path / "job.yaml").write_text(f"input: {tmp_path}/rows.parquet\nlabel: y\noutput: {tmp_path}/estimates\n")
+    assert main(["rollup", "--config", str(tmp_path / "job.yaml"), "--no-output", "--engine", "local"]) == 0
+    assert not (tmp_path / "estimates").exists()
