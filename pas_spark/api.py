@@ -68,7 +68,7 @@ def _job(command: str, arguments: dict[str, Any]) -> Job:
     data = keywords.pop("data")
     settings = validate(command, {"input": data.data if isinstance(data, Scores) else data, **keywords})
     log_idle_settings(settings)
-    return Job(settings)
+    return Job(settings, score_diagnostics=data.diagnostics if isinstance(data, Scores) else None)
 
 
 def _estimate(job: Job) -> Result:

@@ -24,6 +24,7 @@ from pas_spark.outputs import footprint
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.footprint import Footprint
 from pas_spark.outputs.overlap import check_apart
+from pas_spark.outputs.score_notes import ScoreNotes
 from pas_spark.outputs.writing import check_destination
 from pas_spark.scoring.endpoint.session import Endpoint, Session
 from pas_spark.scoring.prompts import Template, names_a_file, read_prompt
@@ -47,14 +48,22 @@ _ENGINE_NAMES = {"local": "the local engine", "spark": "Spark"}
 
 class Job:
     def __init__(
-        self, settings: Settings, quiet: bool = False, by_size: bool = False, other_inputs: Sequence[Any] = ()
+        self,
+        settings: Settings,
+        quiet: bool = False,
+        by_size: bool = False,
+        other_inputs: Sequence[Any] = (),
+        score_diagnostics: dict[str, Any] | None = None,
     ) -> None:
         """`quiet` turns off the log of a Spark session that this job starts.
 
         `by_size` lets small local files do without Spark. It is not for a caller who expects a Spark DataFrame back.
         `other_inputs` are local paths or footprints that no setting names, such as a config file's.
+        `score_diagnostics` are those of the `Scores` whose rows are the input.
         """
         self.settings = settings
+        self.score_notes = ScoreNotes(score_diagnostics)
+        self._first_inputs = settings.input
         self._quiet = quiet
         self._by_size = by_size
         self._data = [*settings.input, *settings.unlabeled, *settings.labels, settings.known_moments]
@@ -98,6 +107,11 @@ class Job:
         found = [footprint.of_input(data, spark) for data in self._data]
         found += [footprint.of_input(data, None) for data in self._local_inputs]
         return tuple(filter(None, found))
+
+    def origin_of(self, data: Any) -> Any:
+        """Rows that a command has taken out of its one input have that as their origin."""
+        is_given = is_location(data) or any(data is given for given in self._data)
+        return data if is_given or len(self._first_inputs) != 1 else self._first_inputs[0]
 
     def with_settings(self, **changes: Any) -> Job:
         """For a further pass over the same inputs, on the same engine."""

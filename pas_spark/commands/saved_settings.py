@@ -147,7 +147,7 @@ def kept_code_warnings(summary: Summary, settings: Settings) -> list[str]:
 
 def _doubt_about_model(summary: Summary, job: Job) -> str | None:
     """Why the model may not be the summary's. A factory or a Hugging Face model may be too large to load here."""
-    fingerprints = {summary.schema.model, *(model for part in summary.parts for model in part.models)} - {None}
+    fingerprints = {summary.schema.model, *(use.model for part in summary.parts for use in part.models)} - {None}
     if not fingerprints:
         return "the summary was made with no model"
     try:

@@ -276,7 +276,8 @@ def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
         covariates=tuple(settings.covariates),
         label_map=tuple(sorted([*label_map, *recoded_across_cuts(row_spec)])),
         model=model_digest(row_spec, report),
-        design=settings.design,
+        design=row_spec.design,
         time=row_spec.time.reading.time if row_spec.time else None,
-        model_version=settings.model_version,
+        model_version=row_spec.design.strata[-1] if row_spec.versions else settings.model_version,
+        versions_name_models=row_spec.versions is not None,
     )

@@ -17,6 +17,7 @@ from pas_spark.commands.early_checks import check_before_scoring
 from pas_spark.commands.job import Job
 from pas_spark.commands.learning import with_heads
 from pas_spark.commands.sampled_scoring import advice, reduce_sample
+from pas_spark.commands.saved_scores import with_score_models
 from pas_spark.commands.saved_settings import (
     check_settings_fit,
     kept_code_warnings,
@@ -163,8 +164,10 @@ def summarize_with_sheet(job: Job, opened: list[tuple[Any, AnySource]], tally: L
         check_distinct(inputs + unlabeled)
         all_scans = [scans.scan_rows(job, source, sheet) for _, source in inputs]
         all_scans += [scans.scan_rows(job, source, None, labeled=False) for _, source in unlabeled]
+        all_scans, models = with_score_models(job, [data for data, _ in inputs + unlabeled], all_scans)
         check_before_scoring(job, all_scans, sheet)
-        return _reduce(job, with_heads(job, all_scans), tally)
+        summary = _reduce(job, with_heads(job, all_scans), tally)
+        return replace(summary, parts=(replace(summary.parts[0], models=tuple(models)),))
 
     return job.until_settled(attempt)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from pas_spark.engines.run_versions import RunVersions
 from pas_spark.engines.selection import Selection
 from pas_spark.engines.time_column import TimeColumn
 from pas_spark.moments.design import Design
@@ -33,6 +34,8 @@ class RowSpec:
     covariate_count: int = 0
     design: Design = field(default_factory=Design)
     strata: list[int] = field(default_factory=list)
+    versions: RunVersions | None = None  # how to find the last stratum, for saved scores of several models
+    run: int | None = None  # the run ids that tell those models apart
     row_weight: int | None = None
     label_probability: int | None = None  # None too where only the sheet has it, or no row can have a label
     cluster: int | None = None  # likewise
@@ -73,6 +76,8 @@ class RowSpec:
     def key_columns(self, batch: pa.RecordBatch) -> list[pa.Array]:
         """Each row's keys, covariates and strata."""
         others = [batch.column(at) for at in (*self.keys[len(self.problem_keys) :], *self.strata)]
+        if self.versions:
+            others[-1] = self.versions.versions(others[-1], None if self.run is None else batch.column(self.run))
         return [as_key(column) for column in (*self.problem_columns(batch), *others)]
 
     @property
@@ -96,6 +101,8 @@ class RowSpec:
         types = [key_type(self.types[at]) for at in (*self.keys, *self.strata)]
         if self.time:
             types[self.time_place] = self.time.key_type(types[self.time_place])
+        if self.versions:
+            types[-1] = pa.string()
         types += [pa.int16()] * bool(self.design.cuts) + [self.cluster_type] * bool(self.design.cluster)
         return pa.schema([(f"k{index}", kind) for index, kind in enumerate(types)])
 
@@ -118,7 +125,8 @@ class RowSpec:
         bare = replace(self, model=None, finds_repeats=False)
         if self.design.ratings:
             return bare  # which of an item's rows is kept can depend on any column
-        single = {name: getattr(self, name) for name in ("label", "id", "row_weight", "label_probability", "cluster")}
+        roles = ("label", "id", "row_weight", "label_probability", "cluster", "run")
+        single = {name: getattr(self, name) for name in roles}
         several = {name: getattr(self, name) for name in ("keys", "predictions", "strata")}
         used = {*single.values(), *(at for positions in several.values() for at in positions)}
         kept = sorted(used - {None}) or [0]

@@ -17,7 +17,7 @@ from pas_spark.moments.design import Design
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.stats.run_rates import RunCounts
-from pas_spark.summary.schema import Part, SummarySchema
+from pas_spark.summary.schema import ModelUse, Part, SummarySchema
 from pas_spark.summary.stored_runs import decode_runs, encode_runs
 from pas_spark.tables.keys import as_key, key_table
 from pas_spark.tables.names import free_names
@@ -148,7 +148,7 @@ def _decoded_part(part: dict[str, Any], description: dict[str, Any], run_id: str
         run_id=run_id,
         code_digests=tuple(noted("part_code", ())),
         row_settings=tuple(noted("part_settings", {}).items()),
-        models=tuple(noted("part_models", ())),
+        models=tuple(ModelUse(*use) for use in noted("part_models", ())),
         untimed_rows=noted("part_untimed_rows", 0),
         labels=labels and LabelCount(**labels),
     )

@@ -45,7 +45,7 @@ def check_one_model(models: Sequence[str | None], parts: Sequence[Sequence[Part]
 
 def mixed_score_warnings(parts: Sequence[Part]) -> list[str]:
     """For saved scores with no versions. It is no error, as the releases did not know their models."""
-    runs = [(model, part.run_id) for part in parts for model in part.models]
+    runs = [(use.model, use.run_id or part.run_id) for part in parts for use in part.models]
     if len({model for model, _ in runs}) < 2:
         return []
     return [
@@ -56,11 +56,11 @@ def mixed_score_warnings(parts: Sequence[Part]) -> list[str]:
 
 def _runs_by_model(runs: Sequence[tuple[str | None, str | None]]) -> str:
     named: dict[str | None, list[str]] = {}
-    for model, run_id in runs:
+    for model, run_id in sorted(dict.fromkeys(runs), key=lambda run: natural_order(run[1] or "")):
         if run_id:
             named.setdefault(model, []).append(run_id)
     groups = [
-        f"{listed(sorted(run_ids, key=natural_order))} had {model[:SHOWN_FINGERPRINT] if model else 'no model'}"
+        f"{listed(run_ids)} had {model[:SHOWN_FINGERPRINT] if model else 'no model'}"
         for model, run_ids in named.items()
     ]
     more = f"; and {len(groups) - _MOST_MODELS_NAMED:,} more" if len(groups) > _MOST_MODELS_NAMED else ""

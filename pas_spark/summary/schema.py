@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.version import __version__
@@ -30,7 +30,7 @@ class SummarySchema:
     sampled: bool = False  # made with score_tolerance. It merges with a summary that was not
     time: Time | None = None  # it is the last of `by`
     model_version: str | None = None  # it is the last of the design's strata
-    versions_name_models: bool = False  # the versions hold several models' fingerprints, so `model` is None
+    versions_name_models: bool = False  # the versions hold the fingerprints of several models
 
     def key_names(self, taken: Sequence[str], keys: Sequence[str] | None = None) -> list[str]:
         """The names of the keys, or of some of them, in a table that has the `taken` columns too.
@@ -92,6 +92,11 @@ def _folded(value: Any) -> Any:
     return folded(value) if isinstance(value, str) else value
 
 
+class ModelUse(NamedTuple):
+    model: str  # its fingerprint
+    run_id: str = ""  # of the scores that it made, if that is known
+
+
 @dataclass(frozen=True)
 class Part:
     """One pass over rows."""
@@ -104,6 +109,6 @@ class Part:
     likeness: str | None = None  # a digest that other rows could have too. It is not saved
     code_digests: tuple[str, ...] = ()  # of its model's preprocess and code. Workers can differ, if that keeps state
     row_settings: tuple[tuple[str, str], ...] = ()  # the settings for rows that the schema does not hold
-    models: tuple[str, ...] = ()  # the fingerprints behind its predictions, where the schema does not hold them
+    models: tuple[ModelUse, ...] = ()  # those behind its predictions, where the schema does not say
     untimed_rows: int = 0  # those that were dropped for their time, and so are in no period
     labels: LabelCount | None = None  # if its sheets serve other runs too

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pas_spark.base.errors import PasError, listed
-from pas_spark.summary.schema import Part, SummarySchema
+from pas_spark.engines.run_versions import version_names
+from pas_spark.summary.schema import ModelUse, Part, SummarySchema
 from pas_spark.tables.cell_text import as_text
 from pas_spark.tables.keys import as_array, key_table
 from pas_spark.tables.names import folded, free_names
@@ -36,11 +37,8 @@ class Described:
     @property
     def fingerprint(self) -> str | None:
         """Of the model that made its predictions, unless its versions say that already."""
-        if self.schema.versions_name_models:
-            return None
-        remembered = sorted({model for part in self.parts for model in part.models})
-        known = [self.schema.model] if self.schema.model else remembered
-        return "+".join(model[:SHOWN_FINGERPRINT] for model in known) or None
+        known = set() if self.schema.versions_name_models else {use.model for part in self.parts for use in part.models}
+        return "+".join(model[:SHOWN_FINGERPRINT] for model in [*sorted(known), self.schema.model] if model) or None
 
     def column(self, place: int) -> pa.Array:
         return as_array(self.descriptors.column(place))
@@ -207,6 +205,12 @@ def with_versions(runs: Sequence[Described], asked: str | None = None) -> list[D
     return [_versioned(run, place, name, kind, names_models) for run, place in zip(runs, places, strict=True)]
 
 
+def with_models(parts: Sequence[Part], runs: Sequence[tuple[SummarySchema, Sequence[Part]]]) -> tuple[Part, ...]:
+    """A series of several models has none in its schema, so each part keeps that of the summary that it was in."""
+    uses = {part.id: (ModelUse(schema.model),) for schema, own in runs if schema.model for part in own}
+    return tuple(replace(part, models=(*part.models, *uses.get(part.id, ()))) for part in parts)
+
+
 def _place_of_version(schema: SummarySchema, name: str) -> int | None:
     """Among the descriptors. A summary that has the column as a plain stratum can have it as its version."""
     strata = list(map(folded, schema.design.strata))
@@ -222,7 +226,7 @@ def _versioned(run: Described, place: int | None, name: str, kind: pa.DataType, 
     if is_text(kind):
         versions = as_text(versions)
     if names_models and run.fingerprint:
-        versions = pc.binary_join_element_wise(versions, run.fingerprint, " ").fill_null(run.fingerprint)
+        versions = version_names(versions, pa.repeat(run.fingerprint, len(versions)))
     schema = replace(
         schema,
         design=replace(schema.design, strata=(*others, name)),

@@ -165,8 +165,7 @@ class Summary(Entries):
         check_one_model([each.schema.model for each in described], [summary.parts for summary in filled])
         schema = replace(described[0].schema, sampled=any(summary.schema.sampled for summary in filled))
         if schema.versions_name_models:
-            models = {part.id: (each.schema.model,) for each in filled if each.schema.model for part in each.parts}
-            parts = tuple(replace(part, models=models.get(part.id, part.models)) for part in parts)
+            parts = series.with_models(parts, [(summary.schema, summary.parts) for summary in filled])
         partials = [
             (each.descriptors, as_sampled(summary.units.moments) if schema.sampled else summary.units.moments)
             for each, summary in zip(described, filled, strict=True)
