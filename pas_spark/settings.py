@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -20,7 +19,7 @@ from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
 from pas_spark.stats.metrics import METRICS
-from pas_spark.tables.dates import UNIX_FORMAT
+from pas_spark.tables.dates import check_format
 from pas_spark.tables.formats.blanks import BLANKS
 from pas_spark.tables.names import folded
 from pas_spark.tables.paths import local_path
@@ -131,10 +130,7 @@ def _timezone(value: Any) -> str:
 
 def _date_format(value: Any) -> str:
     pattern = text(value)
-    codes = re.findall("%(.?)", pattern)
-    is_known = set(codes) <= set("aAbBdfGHIjmMpSuUVwWyYzZ") and len(set(codes)) == len(codes)
-    if pattern != UNIX_FORMAT and not (is_known and set(codes) & set("yYG")):
-        raise ValueError("write it in strptime's codes and with a year, as in %d/%m/%Y, or give %s for Unix time")
+    check_format(pattern)
     return pattern
 
 

@@ -74,7 +74,10 @@ class TimeColumn:
         """What is wrong with a row that has no period, and the cure."""
         time = self.reading.time
         wanted = "a date" if time.period or self.reading.kind in ("dates", "clock times", "instants") else "a time"
-        return f"time {time.name!r} is empty or not {wanted}", "say how dates are written with --date-format"
+        cure = "say how dates are written with --date-format"
+        if time.period:
+            cure += ", leave period out if the values are numbers of periods"
+        return f"time {time.name!r} is empty or not {wanted}", cure
 
 
 def _sql_period(date: str, period: str | None) -> str:

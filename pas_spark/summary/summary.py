@@ -231,7 +231,10 @@ class Summary(Entries):
         if self.schema.time is None:
             return []
         has_rows = self.problems.n_labeled + self.problems.n_unlabeled > 0
-        return timeline.missing(self.keys.columns[-1].filter(has_rows), self.schema.time, *self.window)
+        since, until = self.window
+        empty_runs = [series.run_id_of(run.parts) for run in self.runs if not len(run)]
+        periods = self.keys.columns[-1].filter(has_rows)
+        return timeline.missing(periods, self.schema.time, [since, *empty_runs], [until, *empty_runs])
 
     @cached_property
     def stratum_version(self) -> Array:

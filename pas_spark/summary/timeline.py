@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from datetime import date
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,11 @@ from pas_spark.tables.periods import Time, as_column, cut, day_of_step, instants
 from pas_spark.tables.run_names import NamedTime, natural_order, times_in_names
 from pas_spark.tables.values import is_text
 
+Bounds = Sequence[str | None]
 _FIRST_WRITTEN_MONTH = 190_001  # a smaller number is no date such as 202612
 _PLAIN_FORMS = ("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%Y%m", "%G-W%V")
 _USUAL_SHARE = 0.25  # of the steps may be shorter than the usual one, as when a run is started by hand
+_SAME_HOUR = 2 * HOUR  # as when clocks change, or a daily job starts late
 _NEARLY_WHOLE = 1e-6
 
 
@@ -102,28 +106,35 @@ def are_names(keys: pa.Array | pa.ChunkedArray) -> bool:
     return len(distinct) > 0 and as_times(distinct) is None and _as_numbers(distinct) is None
 
 
+def _whole_days(times: Times, zone: str) -> Array | None:
+    """Each one's day, if they are on different days at about the same hour."""
+    wall = wall_clock(times, zone)
+    days, off_the_hour = np.divmod(wall - wall[0] % DAY + _SAME_HOUR, DAY)
+    is_daily = (off_the_hour <= 2 * _SAME_HOUR).all() and len(np.unique(days)) == len(days)
+    return days if is_daily else None
+
+
 def _on_calendar(times: Times, zone: str) -> Array:
     """Months and days count as equal, though their lengths are not."""
-    wall = wall_clock(times, zone)
-    if np.ptp(wall % DAY) > 0:
+    days = _whole_days(times, zone)
+    if days is None:
         return instants(times, zone)
-    days = wall // DAY
     months = step_of_day(days, "month")
     day_in_month = days - day_of_step(months, "month")
     days_to_next_month = day_of_step(months + 1, "month") - days
     return months if np.ptp(day_in_month) == 0 or np.ptp(days_to_next_month) == 0 else days
 
 
-def missing(keys: pa.Array | pa.ChunkedArray, time: Time, since: str | None, until: str | None) -> list[Any]:
-    """The periods that are not among the keys, from the first of them or `since` to the last or `until`."""
+def missing(keys: pa.Array | pa.ChunkedArray, time: Time, firsts: Bounds, lasts: Bounds) -> list[Any]:
+    """The periods that are not among the keys. Bounds that hold a date put the first earlier, or the last later."""
     distinct = pc.unique(keys)
     if not len(distinct):
         return []
+    ends = _ends(firsts, lasts)
     if not time.period:
-        return _missing_uncut(distinct, time, since, until)
+        return _missing_uncut(distinct, time, ends)
     steps = _steps(distinct, time)
-    ends = [_steps(cut(end, time), time) for end in _ends(since, until)]
-    everything = np.concatenate([steps, *ends])
+    everything = np.concatenate([steps, *(_steps(cut(end, time), time) for end in ends)])
     absent = np.setdiff1d(np.arange(everything.min(), everything.max() + 1), steps)
     is_valid = np.ones(len(absent), dtype=bool)
     if time.period == "hour":
@@ -132,10 +143,10 @@ def missing(keys: pa.Array | pa.ChunkedArray, time: Time, since: str | None, unt
     return list(as_column(day_of_step(absent, time.period).astype(np.int32), is_valid, pa.date32()).to_pylist())
 
 
-def _ends(since: str | None, until: str | None) -> list[Times]:
-    """The first moment of `since` and the last of `until`, of those that hold a date."""
+def _ends(firsts: Bounds, lasts: Bounds) -> list[Times]:
+    """The first moment of each of the `firsts`, and the last of each of the `lasts`."""
     ends = []
-    for bound, is_last in ((since, False), (until, True)):
+    for bound, is_last in [*product(firsts, [False]), *product(lasts, [True])]:
         named = NamedTime.parse(bound or "")
         if named is None or (named.precision == 1 and str(bound).isdigit()):
             continue
@@ -147,23 +158,24 @@ def _ends(since: str | None, until: str | None) -> list[Times]:
     return ends
 
 
-def _missing_uncut(distinct: pa.Array, time: Time, since: str | None, until: str | None) -> list[Any]:
+def _missing_uncut(distinct: pa.Array, time: Time, ends: list[Times]) -> list[Any]:
     """Only dates that are plainly daily, weekly or monthly have periods to miss."""
     times = as_times(distinct)
     if times is None or len(distinct) < 2:
         return []
     wall = wall_clock(times, time.timezone)
-    days = np.unique(wall // DAY)
-    if np.ptp(wall % DAY) > 0 or len(days) < 2:
+    days = _whole_days(times, time.timezone)
+    if days is None:
         return []
+    days = np.sort(days)
     is_monthly = (days == day_of_step(step_of_day(days, "month"), "month")).all()
     steps = step_of_day(days, "month") if is_monthly else days
     gaps = np.diff(steps)
     stride = int(gaps.min())
     if stride not in ((1, 3, 12) if is_monthly else (1, 7)) or (gaps % stride).any() or np.mean(gaps == stride) < 0.5:
         return []
-    ends = np.array([wall_clock(end, time.timezone)[0] // DAY for end in _ends(since, until)], dtype=np.int64)
-    everything = np.concatenate([steps, step_of_day(ends, "month") if is_monthly else ends])
+    end_days = np.array([wall_clock(end, time.timezone)[0] // DAY for end in ends], dtype=np.int64)
+    everything = np.concatenate([steps, step_of_day(end_days, "month") if is_monthly else end_days])
     span = np.arange(everything.min(), everything.max() + 1)
     absent = np.setdiff1d(span[(span - steps[0]) % stride == 0], steps)
     dates = (day_of_step(absent, "month") if is_monthly else absent).astype("datetime64[D]")

@@ -215,12 +215,25 @@ def _of_plain_iso(texts: pa.Array) -> Times:
 def _by_format(texts: pa.Array, date_format: str) -> Times:
     import pandas as pd
 
-    series = pc.utf8_trim_whitespace(texts).to_pandas()
+    texts = pc.utf8_trim_whitespace(texts)
+    if re.fullmatch(r"(%[dmyYHMS])+", date_format):
+        # A number has lost its leading zero, and 1022026 would be read as the tenth.
+        texts = pc.utf8_lpad(texts, len(date_format.replace("%Y", "YYYY")), "0")
+    series = texts.to_pandas()
     if date_format == UNIX_FORMAT:
         return _of_unix_time(pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan) * SECOND)
     read = pd.to_datetime(series, format=date_format, errors="coerce", utc=True)
     micros = read.dt.tz_localize(None).to_numpy().astype("datetime64[us]").astype(np.int64)
     return Times.of(micros, "%z" in date_format.lower(), read.notna().to_numpy())
+
+
+def check_format(date_format: str) -> None:
+    """Raise a ValueError that says what is wrong with it."""
+    codes = re.findall("%(.?)", date_format)
+    is_known = set(codes) <= set("aAbBdfGHIjmMpSuUVwWyYzZ") and len(set(codes)) == len(codes)
+    if date_format != UNIX_FORMAT and not (is_known and set(codes) & set("yYG")):
+        raise ValueError("write it in strptime's codes and with a year, as in %d/%m/%Y, or give %s for Unix time")
+    _by_format(pa.array(["?"]), date_format)
 
 
 def format_is_day_first(date_format: str) -> bool | None:

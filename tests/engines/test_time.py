@@ -172,6 +172,7 @@ def test_timestamps_need_a_period():
         (["2026-01-31", "2026-02-28", "2026-04-30"], [0, 1, 3], []),
         (["2026-01-01", "2026-01-08", "2026-01-22"], [0, 1, 3], [date(2026, 1, 15)]),
         (["2026-01-01", "2026-01-05", "2026-01-11"], [0, 1, 2.5], []),
+        (["2026-03-28T00:00+01:00", "2026-03-29T00:00+01:00", "2026-03-30T00:00+02:00"], [0, 1, 2], []),
         (["v9", "v10", "v20"], [0, 1, 2], []),
     ],
 )
@@ -187,6 +188,7 @@ def test_with_no_period_the_usual_step_is_the_unit(values, positions, missing):
     [
         ({"timezone": "Europe/Pariss"}, "no such time zone. Did you mean 'Europe/Paris'"),
         ({"date_format": "dd/mm/yyyy"}, "as in %d/%m/%Y"),
+        ({"date_format": "%G-%m"}, "Setting date_format cannot be"),
         ({"covariates": "at"}, "time is a key"),
         ({"time": "flag"}, "has type bool, and time needs"),
     ],

@@ -58,6 +58,11 @@ def test_a_period_merges_runs_and_the_window_says_which_are_missing(tmp_path):
     assert days.missing_periods() == [date(2026, 1, 29), date(2026, 2, 1), date(2026, 2, 4)]
 
 
+def test_a_newest_run_with_no_rows_is_missing():
+    runs = [pas_spark.summarize(day_rows(at)[: 99 * (at < 2)], **COLUMNS, run_id=DAYS[at]) for at in range(3)]
+    assert pas_spark.summarize(runs, time="run_id").missing_periods() == ["2026-02-01", "2026-02-02"]
+
+
 @pytest.mark.parametrize(
     "run_ids, positions",
     [

@@ -94,7 +94,7 @@ def test_one_date_settles_the_order_of_the_whole_column():
 def test_a_format_decides_and_other_plain_forms_still_count():
     texts = ["1/2/2026", "1/2/2026 10:30", "2026-02-01", "12/24/2026"]
     assert periods_of(texts, date_format="%d/%m/%Y") == [date(2026, 2, 1)] * 3 + [None]
-    assert periods_of([24122026], date_format="%d%m%Y") == [EVE]
+    assert periods_of([24122026, 1022026], date_format="%d%m%Y") == [EVE, date(2026, 2, 1)]
     assert periods_of(["Dec-26"], date_format="%b-%y") == [date(2026, 12, 1)]
     assert periods_of([86_400], date_format="%s") == [date(1970, 1, 2)]
     assert periods_of(["26/12/25 00:30 +0100"], date_format="%y/%m/%d %H:%M %z") == [EVE]
