@@ -1,21 +1,14 @@
 #!/usr/bin/env bash
-# Submit the estimate job to YARN, from the checkout, after scripts/package.sh --environment.
-# Usage: jobs/submit/yarn.sh cpu|gpu CONFIG MODEL [flags of pas-spark estimate]
+# Submit a job to YARN, from the checkout, after scripts/package.sh --environment. $COMMAND is the job, by default
+# estimate. To run as a service account, give --principal and --keytab, or --proxy-user.
+# Usage: jobs/submit/yarn.sh cpu|gpu CONFIG MODEL [options of spark-submit, such as --conf] [flags of the job]
 set -euo pipefail
-kind=$1
-config=$2
-model=$3
-shift 3
+source "$(dirname "${BASH_SOURCE[0]}")/arguments.sh"
 files=$config,$model
-device=()
-if [ "$kind" != cpu ]; then
-  files+=,conf/find-gpus.sh
-  device=(--device cuda)
-fi
+[ "$kind" = cpu ] || files+=,conf/find-gpus.sh
 
+# Of two values for one setting, Spark takes the later.
 # ${list[@]+"${list[@]}"} is "${list[@]}", in a form that Bash before 4.4 accepts for an empty list under set -u.
-exec spark-submit --master yarn --deploy-mode cluster --properties-file "conf/spark-$kind.properties" \
-  --archives dist/environment.tar.gz#environment \
+exec spark-submit --master yarn --deploy-mode cluster --archives dist/environment.tar.gz#environment \
   --conf spark.yarn.appMasterEnv.PYTHONPATH=environment --conf spark.executorEnv.PYTHONPATH=environment \
-  --files "$files" \
-  jobs/estimate.py --config "${config##*/}" --model "${model##*/}" ${device[@]+"${device[@]}"} "$@"
+  "${for_spark[@]}" --files "$files" "jobs/$job" --config "${config##*/}" ${for_job[@]+"${for_job[@]}"}
