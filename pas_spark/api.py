@@ -471,7 +471,9 @@ def refresh(
     since: RunId | None = None,
     until: RunId | None = None,
 ) -> dict[str, Summary]:
-    """Summarise each run of saved scores again, with the labels as they are now. No model is run.
+    """Summarise each run of saved scores again, with the labels as they are now.
+
+    No model is run. The predictions are those in `prediction`, and then those that `score` saved.
 
     Args:
         data: Where `score` saved its runs, any table with a column `run_id`, or a path with `{day}` in it.

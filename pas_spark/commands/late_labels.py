@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -20,6 +20,9 @@ from pas_spark.tables.inputs import AnySource, open_source
 from pas_spark.tables.sheet_join import Scope
 from pas_spark.tables.source import MemorySource, Reading
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
 
 def sheet_scope(settings: Settings) -> Scope:
     if settings.command == "refresh":
@@ -34,7 +37,7 @@ def open_sheets(job: Job, wanted: Sequence[str], numeric: Sequence[str]) -> list
     sources = []
     for data in job.settings.labels:
         try:
-            _require_table(job, data)
+            _require_table(data, job.engine.session())
             sources.append(job.open_small(data, wanted, numeric))
         except NoRows as error:
             if isinstance(error, Absent) and not may_be_absent:
@@ -44,19 +47,24 @@ def open_sheets(job: Job, wanted: Sequence[str], numeric: Sequence[str]) -> list
     return sources
 
 
-def _require_table(job: Job, data: Any) -> None:
-    spark = job.engine.session() if catalog.is_table(data) else None
-    if spark and not spark.catalog.tableExists(catalog.sql_name(data)):
+def _require_table(data: Any, spark: SparkSession | None) -> None:
+    if spark and catalog.is_table(data) and not spark.catalog.tableExists(catalog.sql_name(data)):
         raise Absent(f"Cannot read {data}: there is no such table. Check the name.")
 
 
-def counts_in_output(job: Job, destination: Destination) -> dict[str, list[LabelCount]]:
-    """What the runs that are saved already hold, by run id."""
+def open_output(destination: Destination) -> AnySource | None:
+    """All its runs, if it has any."""
     try:
-        _require_table(job, destination.location)
-        return saved_counts(open_source(destination.location, Reading(), destination.spark))
+        _require_table(destination.location, destination.spark)
+        return open_source(destination.location, Reading(), destination.spark)
     except NoRows:
-        return {}
+        return None
+
+
+def counts_in_output(destination: Destination) -> dict[str, list[LabelCount]]:
+    """What the runs that are saved already hold, by run id."""
+    source = open_output(destination)
+    return saved_counts(source) if source else {}
 
 
 def check_labels_are_kept(
@@ -79,7 +87,7 @@ def check_labels_are_kept(
 
 def check_run_keeps_labels(job: Job, summary: Summary, destination: Destination) -> None:
     if destination.run_id and job.settings.labels and not any(count.used for count in label_counts(summary)):
-        check_labels_are_kept(job, {destination.run_id: summary}, counts_in_output(job, destination))
+        check_labels_are_kept(job, {destination.run_id: summary}, counts_in_output(destination))
 
 
 def with_labels_elsewhere(summaries: list[Summary], source: AnySource, job: Job) -> list[Summary]:

@@ -11,6 +11,7 @@ from pas_spark.base.logs import log
 from pas_spark.commands import late_labels, scans, summarize
 from pas_spark.commands.job import Job
 from pas_spark.commands.runs import Run, find_runs
+from pas_spark.commands.saved_settings import FROM_SAVED_SCORES
 from pas_spark.engines.label_count import LabelCount, LabelTally
 from pas_spark.engines.pass_checks import no_match_warnings, unused_warning
 from pas_spark.outputs.destination import RUN_ID
@@ -36,8 +37,10 @@ def run(job: Job) -> Summaries:
     if not runs:
         log.warning("There is no run from %s to %s.", settings.since or "the first", settings.until or "the last")
         return Summaries()
+    if not settings.prediction and not runs[0].notes:
+        log.warning("The input holds no saved scores, and no prediction is named, so only the labels are used.")
     destination = job.with_settings(run_id=runs[0].id).destination("summary")
-    saved = late_labels.counts_in_output(job, destination) if destination else {}
+    saved = late_labels.counts_in_output(destination) if destination else {}
     # Where ids come again in other runs, a sheet can say which run each label is for.
     sheet = scans.read_sheet(job, further_keys=[RUN_ID])
     tally = LabelTally(sheet) if sheet else None
@@ -58,12 +61,24 @@ def run(job: Job) -> Summaries:
 
 
 def _summarize(job: Job, run: Run, tally: LabelTally | None) -> Summary:
-    of_run = job.with_settings(input=[run.data], run_id=run.id, since=None, until=None)
+    named = job.settings.prediction
+    saved = [name for name in (run.notes or {}).get("predictions", ()) if folded(name) not in map(folded, named)]
+    of_run = job.with_settings(input=[run.data], run_id=run.id, since=None, until=None, prediction=[*named, *saved])
     summarize.require_columns(of_run)
     if tally:
         tally.sheet = tally.sheet.with_constant(RUN_ID, run.id)
-    summary = summarize.summarize_with_sheet(of_run, [(run.data, run.source)], tally)
+    summary = summarize.summarize_with_sheet(of_run, [(run.data, scans.open_rows(of_run, run.data))], tally)
+    if run.notes and saved:
+        summary = _as_made_by_model(summary, run.notes["model"], len(saved))
     return replace(summary, inputs=job.inputs)
+
+
+def _as_made_by_model(summary: Summary, fingerprint: str, outputs: int) -> Summary:
+    """So that it can be added to the summaries that ran the same model themselves."""
+    predictions = (*summary.schema.predictions[:-outputs], *scans.model_outputs(outputs))
+    (part,) = summary.parts
+    part = replace(part, models=(), row_settings=(*part.row_settings, FROM_SAVED_SCORES))
+    return replace(summary, schema=replace(summary.schema, predictions=predictions, model=fingerprint), parts=(part,))
 
 
 def _check_use(job: Job, tally: LabelTally, summaries: Summaries, others: list[LabelCount]) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
 from urllib.parse import quote, unquote
@@ -13,10 +13,11 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.base.errors import Absent, NoRows, PasError
+from pas_spark.base.errors import Absent, NoRows, PasError, listed
 from pas_spark.commands import scans
 from pas_spark.commands.job import Job
-from pas_spark.outputs.destination import RUN_ID, checked_run_id
+from pas_spark.commands.late_labels import open_output
+from pas_spark.outputs.destination import RUN_ID, Destination, checked_run_id
 from pas_spark.summary.run_window import RunWindow
 from pas_spark.summary.storage import is_summary
 from pas_spark.tables import catalog
@@ -31,7 +32,7 @@ DAY = "{day}"
 class Run:
     id: str
     data: Any  # as the setting `input` takes it
-    source: AnySource
+    notes: dict[str, Any] | None = None  # the diagnostics of `score`, if that made it
 
 
 def find_runs(job: Job) -> list[Run]:
@@ -52,7 +53,18 @@ def find_runs(job: Job) -> list[Run]:
         )
     window = RunWindow(settings.since, settings.until)
     run_ids = [run_id for run_id in _run_ids(source) if window.holds(run_id)]
-    return [_run_of(job, run_id, data, source) for run_id in run_ids]
+    saved = job.score_notes.saved(os.fspath(data), source, job.engine.session()) if is_location(data) else []
+    notes = {each[RUN_ID]: each for each in saved}
+    unfinished = [run_id for run_id in run_ids if notes and run_id not in notes]
+    if unfinished:
+        raise PasError(f"{source.name} does not say which model made the runs {listed(unfinished)}. Score them again.")
+    return [replace(_run_of(job, run_id, data, source), notes=notes.get(run_id)) for run_id in run_ids]
+
+
+def is_saved(destination: Destination) -> bool:
+    """Whether the output has rows of this run already."""
+    source = open_output(destination)
+    return source is not None and destination.run_id in _run_ids(source)
 
 
 def _days(job: Job, path: str) -> list[Run]:
@@ -65,7 +77,7 @@ def _days(job: Job, path: str) -> list[Run]:
     for number in range((last - first).days + 1):
         day = (first + timedelta(days=number)).isoformat()
         with suppress(NoRows):
-            runs.append(_opened(job, day, path.replace(DAY, day)))
+            runs.append(_found(job, day, path.replace(DAY, day)))
     if not runs:
         raise PasError(f"{path} has no rows for any day from {first} to {last}. Check the path.")
     return runs
@@ -95,12 +107,13 @@ def _run_of(job: Job, run_id: str, data: Any, source: AnySource) -> Run:
     if is_location(data) and not catalog.is_table(data):
         root = re.sub(rf"/{RUN_ID}=[^/]*$", "", os.fspath(data).rstrip("/"))
         with suppress(Absent):
-            return _opened(job, run_id, f"{root}/{RUN_ID}={quote(run_id, safe='+')}")
+            return _found(job, run_id, f"{root}/{RUN_ID}={quote(run_id, safe='+')}")
     if isinstance(source, FrameSource):
-        return _opened(job, run_id, source.frame.where(source.frame[RUN_ID].cast("string") == run_id))
+        return Run(run_id, source.frame.where(source.frame[RUN_ID].cast("string") == run_id))
     is_of_run = pc.field(RUN_ID).cast(pa.string()) == run_id
-    return _opened(job, run_id, driver_table(source, source.columns, lambda rows: rows.filter(is_of_run)))
+    return Run(run_id, driver_table(source, source.columns, lambda rows: rows.filter(is_of_run)))
 
 
-def _opened(job: Job, run_id: str, data: Any) -> Run:
-    return Run(run_id, data, scans.open_rows(job, data))
+def _found(job: Job, run_id: str, path: str) -> Run:
+    scans.open_rows(job, path)  # which fails if it is not there
+    return Run(run_id, path)

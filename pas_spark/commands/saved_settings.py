@@ -15,7 +15,7 @@ from pas_spark.commands.job import Job
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.scoring.functions import function_fingerprint, function_of
 from pas_spark.scoring.spec import ModelSource, folder_sample_digest, model_fingerprint
-from pas_spark.settings import DECLARATIONS, Settings
+from pas_spark.settings import DECLARATIONS, Settings, defaults_of
 from pas_spark.summary import Summary
 from pas_spark.summary.schema import design_differences, shown
 from pas_spark.tables.names import folded
@@ -32,6 +32,7 @@ _NOT_RECORDED = {
     *("on_invalid", "batch_size", "device", "output_count"),
 }
 _KNOWN_BY_DESCRIPTION = ("factory", "huggingface", "learned")
+FROM_SAVED_SCORES = ("model", "saved scores")  # among the `row_settings` of a part
 _CURE = "A saved summary has no rows to apply it to. Summarise the rows again with it, or leave it out."
 
 
@@ -89,6 +90,8 @@ def unused_setting_warnings(summary: Summary, job: Job) -> list[str]:
     settings = job.settings
     if not len(summary):
         return []
+    if any(FROM_SAVED_SCORES in part.row_settings for part in summary.parts):
+        settings = _without_model_of_config(settings)
     unused = _unrecorded_settings(summary, settings)
     label_map = {folded(name): number for name, number in settings.label_map.items()}
     if label_map and label_map != dict(summary.schema.label_map):
@@ -116,6 +119,12 @@ def unused_setting_warnings(summary: Summary, job: Job) -> list[str]:
             "model, summarise the rows again with it. Otherwise leave out model and features."
         )
     return warnings
+
+
+def _without_model_of_config(settings: Settings) -> Settings:
+    """Those keys of a daily job's one config are for its `score`."""
+    groups = ("model", "endpoint", "learning", "sampling")
+    return replace(settings, **defaults_of(*groups)) if {"model", "learn"} & settings.from_config else settings
 
 
 def _unrecorded_settings(summary: Summary, settings: Settings) -> list[str]:

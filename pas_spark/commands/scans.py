@@ -261,13 +261,18 @@ def check_feature(kind: pa.DataType, column: str, where: str) -> None:
         raise PasError(f"Feature {column!r} of {where} has type {kind}. Give numbers, arrays, text or images.")
 
 
+def model_outputs(count: int) -> list[str]:
+    """Their names among a summary's predictions."""
+    return ["model"] if count == 1 else [f"model_{index + 1}" for index in range(count)]
+
+
 def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
     """Columns go by the names in the settings, so that a header in another case gives the same output."""
     row_spec = scan.row_spec
     settings = job.settings
     predictions = list(settings.prediction)
     outputs = row_spec.k - len(predictions)
-    predictions += ["model"] if outputs == 1 else [f"model_{index + 1}" for index in range(outputs)]
+    predictions += model_outputs(outputs)
     label_map = [(folded(name), number) for name, number in row_spec.label_map.items()]
     return SummarySchema(
         by=tuple(settings.keys),

@@ -7,13 +7,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, listed
+from pas_spark.base.errors import NoRows, PasError, listed
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import TaskReport
 from pas_spark.base.version import __version__
 from pas_spark.commands import scans
 from pas_spark.commands.job import Job
 from pas_spark.commands.learning import with_heads
+from pas_spark.commands.runs import is_saved
 from pas_spark.engines.pass_checks import model_digest
 from pas_spark.engines.row_scores import ScoreRequest
 from pas_spark.engines.row_spec import RowSpec
@@ -31,7 +32,28 @@ def run(job: Job) -> Scores:
     destination = job.destination("scores")
     if destination is None and job.engine.session():
         job.forgo_replanning()  # the result is a lazy DataFrame
-    return job.until_settled(lambda: _attempt(job, destination))
+    try:
+        return job.until_settled(lambda: _attempt(job, destination))
+    except NoRows:
+        scans.open_rows(job, job.settings.input[0])  # an empty folder is still refused: its files may be on their way
+        # A day may have no rows. But its earlier scores must not seem to be those of this input.
+        if destination is None or not destination.run_id or is_saved(destination):
+            raise
+        return _no_scores(job)
+
+
+def _no_scores(job: Job) -> Scores:
+    settings = job.settings
+    warning = f"The input of run {settings.run_id} had no rows, so no scores were written."
+    log.warning("%s", warning)
+    diagnostics = {
+        "version": __version__,
+        "run_id": settings.run_id,
+        "predictions": [settings.prediction_name],
+        "counts": {"rows": 0, "invalid": 0},
+        "warnings": [warning],
+    }
+    return Scores(lambda: pa.table({settings.prediction_name: pa.array([], pa.float64())}), diagnostics, job.inputs)
 
 
 def scan_and_kept_columns(job: Job) -> tuple[Scan, list[str]]:

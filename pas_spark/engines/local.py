@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import NoRows
 from pas_spark.base.progress import RowCount, Status, showing_progress
 from pas_spark.base.replan import Corrections
 from pas_spark.base.task_report import RowsInvalid, RowsRead, TaskReport
@@ -78,7 +78,7 @@ class LocalEngine:
             for table in _run(request.scan, work, resources, report):
                 yield table.rename_columns(request.schema.names)
             if not report.total(RowsRead):
-                raise PasError(f"{request.scan.source.name} has no rows to score.")
+                raise NoRows(f"{request.scan.source.name} has no rows to score.")
             invalid = report.total(RowsInvalid)
             warnings = check_pass(report, invalid, request.on_invalid, fate="They have an empty prediction.")
             diagnostics.update(request.describe(report.total(RowsRead), invalid, warnings))

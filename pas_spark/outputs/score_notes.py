@@ -44,15 +44,23 @@ class ScoreNotes:
         """The fingerprint behind the `predictions` of each run that was saved there, by its run id or else by ''."""
         if location is None:
             return _models([self.in_memory], predictions)
+        return _models(self.saved(location, source, spark), predictions)
+
+    def saved(self, location: str, source: AnySource, spark: SparkSession | None) -> list[dict[str, Any]]:
+        """The diagnostics of each run that `score` saved there."""
         root = _FILES_IN_FOLDER.sub("", location.rstrip("/"))
         in_run = _IN_RUN.fullmatch(root)
         root = in_run["root"] if in_run else root
         if root not in self._by_location:
-            self._by_location[root] = list(_diagnostics(root, source, spark))
-        models = _models(self._by_location[root], predictions)
+            self._by_location[root] = list(filter(_is_of_scores, _diagnostics(root, source, spark)))
         if in_run is None or _PATTERN.search(in_run["run"]):
-            return models
-        return {run_id: model for run_id, model in models.items() if run_id == unquote(in_run["run"])}
+            return self._by_location[root]
+        return [notes for notes in self._by_location[root] if notes.get(RUN_ID) == unquote(in_run["run"])]
+
+
+def _is_of_scores(diagnostics: Any) -> bool:
+    """Only `score` has the setting `prediction_name`."""
+    return isinstance(diagnostics, dict) and "prediction_name" in diagnostics.get("settings", {})
 
 
 def _models(all_diagnostics: Sequence[Any], predictions: Sequence[str]) -> dict[str, str]:
@@ -60,9 +68,8 @@ def _models(all_diagnostics: Sequence[Any], predictions: Sequence[str]) -> dict[
     return {
         diagnostics.get(RUN_ID) or "": diagnostics["model"]
         for diagnostics in all_diagnostics
-        if isinstance(diagnostics, dict)
+        if _is_of_scores(diagnostics)
         and diagnostics.get("model")
-        and "prediction_name" in diagnostics.get("settings", {})  # only `score` has this setting
         and not wanted.isdisjoint(map(folded, diagnostics.get("predictions", ())))
     }
 

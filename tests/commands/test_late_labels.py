@@ -292,3 +292,34 @@ def test_a_step_can_leave_the_configs_output_alone(tmp_path):
     (tmp_path / "job.yaml").write_text(f"input: {tmp_path}/rows.parquet\nlabel: y\noutput: {tmp_path}/estimates\n")
     assert main(["rollup", "--config", str(tmp_path / "job.yaml"), "--no-output", "--engine", "local"]) == 0
     assert not (tmp_path / "estimates").exists()
+
+
+def doubled(f):
+    return np.column_stack([2 * f, f**2])
+
+
+@pytest.mark.parametrize("place", ["scores", "scores.csv", "scores.delta"])
+def test_saved_scores_give_the_summary_that_their_model_would(tmp_path, summaries, place):
+    if "delta" in place:
+        pytest.importorskip("deltalake")
+    model = {"model": doubled, "features": "f"}
+    for day in DAYS[1:]:
+        pas_spark.score(items_of(day), **model, keep=["id", "g", "queue"], output=tmp_path / place, run_id=day)
+    columns = {"by": "g", "label": "y", "prediction": "queue"}
+    pas_spark.summarize(ROWS[ROWS.run_id == DAYS[0]], **columns, **model, output=summaries, run_id=DAYS[0])
+    refresh(tmp_path / place, gold_of(*DAYS[1:]), **columns, output=summaries)
+    found = pas_spark.estimate(summaries, engine="local")
+    expected = pas_spark.estimate(ROWS, **columns, **model)
+    assert_same(found.to_pandas(), expected.to_pandas())
+    assert found.diagnostics["model"] == expected.diagnostics["model"]
+    assert found.diagnostics["predictions"] == ["queue", "model_1", "model_2"]
+
+
+def test_an_empty_day_writes_no_scores_and_cannot_hide_earlier_ones(tmp_path, engine):
+    options = {"model": doubled, "features": "f", "output": tmp_path / "scores"}
+    pas_spark.score(items_of(DAYS[0]), **options, run_id=DAYS[0])
+    empty = pas_spark.score(items_of("none"), **options, run_id=DAYS[1], engine=engine)
+    assert "had no rows" in empty.diagnostics["warnings"][0] and not len(empty.to_pandas())
+    assert list(refresh(tmp_path / "scores", gold_of(DAYS[0]), prediction=None)) == DAYS[:1]
+    with pytest.raises(PasError, match="no rows to score"):
+        pas_spark.score(items_of("none"), **options, run_id=DAYS[0])

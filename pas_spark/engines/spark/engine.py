@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError
+from pas_spark.base.errors import NoRows
 from pas_spark.base.logs import log
 from pas_spark.base.replan import Corrections
 from pas_spark.base.task_report import Record, RowsRead, ShapesScored, TaskReport
@@ -135,7 +135,7 @@ class SparkEngine:
         self.collect([replace(scan, source=source, share_worked=None)], _trial, [pa.schema([])], report)
         check_shapes(report)
         if not report.total(RowsRead):
-            raise PasError(f"{source.name} has no rows to score.")
+            raise NoRows(f"{source.name} has no rows to score.")
         model_digest(row_spec, report)
         shapes = next((record.shapes for record in report.records(ShapesScored)), row_spec.options.shapes)
         options = replace(row_spec.options, shapes=shapes, output_count=row_spec.k)
