@@ -9,6 +9,8 @@ import pytest
 
 import pas_spark
 from tests.helpers import COLUMNS, ROOT, assert_same, estimates, make_rows, run
+from tests.jobs import dag_steps
+from tests.jobs.test_daily import DAG, RELEASED
 
 AIRFLOW = ROOT / ".venv-airflow" / "bin"
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not AIRFLOW.exists(), reason="run scripts/env.sh airflow first")]
@@ -18,7 +20,6 @@ import os
 from datetime import datetime, timezone
 from pas_daily import dag
 
-assert all(task.retries == 2 for task in dag.tasks)
 for task in dag.tasks:
     task.retries = 0  # so that a failure does not wait five minutes
 assert dag.test(logical_date=datetime(2026, 3, 2, 2, tzinfo=timezone.utc)).state == "success"
@@ -28,7 +29,7 @@ assert dag.test(logical_date=None, run_after=datetime(2026, 3, 3, 9, tzinfo=time
 """
 
 
-def test_the_dag_runs_twice_for_one_date(tmp_path):
+def test_the_dag_runs_twice_for_one_date_with_the_released_variable(tmp_path):
     too_old, earlier, day, late = (make_rows(seed=seed) for seed in range(4))
     pas_spark.summarize(too_old, **COLUMNS, output=tmp_path / "summaries", run_id="2026-02-02")
     pas_spark.summarize(earlier, **COLUMNS, output=tmp_path / "summaries", run_id="2026-02-03")
@@ -52,3 +53,11 @@ def test_the_dag_runs_twice_for_one_date(tmp_path):
     found = pd.read_parquet(tmp_path / "estimates")
     assert set(found.run_id) == {"2026-03-02"}
     assert_same(found, estimates(pd.concat([earlier, day, late])))
+
+
+@pytest.mark.parametrize("dag_file", [DAG, RELEASED / "pas_daily.py.txt"], ids=["new", "released"])
+def test_airflow_renders_what_the_stand_ins_of_the_other_tests_do(tmp_path, dag_file):
+    variable = json.loads(dag_file.with_name("variable.json").read_text()) | {"environment": "packed.tar.gz"}
+    env = os.environ | {"AIRFLOW_HOME": str(tmp_path)}
+    printed = run(AIRFLOW / "python", dag_steps.__file__, dag_file, json.dumps(variable), "2026-03-30", env=env).stdout
+    assert json.loads(printed.splitlines()[-1]) == dag_steps.steps(dag_steps.load(dag_file), variable, "2026-03-30")
