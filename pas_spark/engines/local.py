@@ -88,8 +88,11 @@ class LocalEngine:
             if request.destination is None:
                 table = pa.concat_tables(list(tables(resources)))
                 return lambda: table
+            # The first batch shows how many outputs the model has, before the columns are held against earlier runs'.
+            scored = tables(resources)
+            first = next(scored)
             write_stream(
-                tables(resources),
+                chain([first], scored),
                 request.schema,
                 describe=lambda: diagnostics,
                 destination=request.destination,
