@@ -15,7 +15,7 @@ from pas_spark.commands.job import Job
 from pas_spark.moments.design import Design
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
-from pas_spark.stats.fit import Factor, Question, SecondMoments
+from pas_spark.stats.fit import Factor, Question, SecondMoments, Versions
 from pas_spark.stats.timeline import Timeline
 from pas_spark.summary import Summary
 from pas_spark.tables import keys, values
@@ -78,7 +78,7 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
         moments=settings.moments,
         covariates=numbers,
         factors=(*covariates.key_factors(summary.keys.filter(filled), summary.schema.time is not None), *factors),
-        stratum_version=summary.stratum_version if summary.schema.model_version else None,
+        versions=_versions(summary) if summary.schema.model_version else None,
     )
     if summary.schema.time:
         question = _for_series(question, summary, filled)
@@ -88,6 +88,12 @@ def build_question(summary: Summary, job: Job, filled: Array) -> tuple[Question,
         question = replace(question, known=_known_moments(summary.keys.filter(filled), job))
     classes = [number for _, number in summary.schema.label_map]
     return methods.with_bounds(summary.sample, question, classes), warnings
+
+
+def _versions(summary: Summary) -> Versions:
+    version_column = len(summary.schema.design.strata) - 1
+    others = [index for index in range(summary.strata.num_columns) if index != version_column]
+    return Versions(summary.stratum_version, other_strata=keys.sorted_groups(summary.strata.select(others))[0])
 
 
 def _for_series(question: Question, summary: Summary, filled: Array) -> Question:

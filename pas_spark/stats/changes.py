@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, stdtr
 
-from pas_spark.base.arrays import Array
+from pas_spark.base.arrays import Array, group_means, one_member_each
 from pas_spark.stats import constants
 from pas_spark.stats.blend import Blend
+from pas_spark.stats.metrics import LinearisedMetric
 from pas_spark.stats.no_change import NoChange, noise_without_change
 from pas_spark.stats.survey_fit import SurveyFit
 from pas_spark.stats.tails import tail_noise
@@ -51,9 +52,7 @@ def find_changes(fit: SurveyFit, group: Array, entry: Array, window: int, false_
     """For each problem, `group` numbers its group, and `entry` its group's period. Both count from 0."""
     timeline = fit.question.timeline
     assert timeline
-    entries = int(entry.max()) + 1
-    member = np.zeros(entries, dtype=np.intp)
-    member[entry] = np.arange(len(entry))
+    member = one_member_each(entry, int(entry.max()) + 1)
     period = timeline.period[member]
     is_defined = np.isfinite(fit.metric(entry).value)
     mass = np.bincount(entry[fit.survey.problem], fit.survey.mass) * is_defined
@@ -105,26 +104,58 @@ def _test(
 ) -> _Test:
     metric = fit.metric(entry, fit.means_for_sums(blend))
     value = np.nan_to_num(np.clip(metric.value, *metric.bounds) if metric.bounds else metric.value)
-    # What the figures would vary by with nothing changing, only because other rows came.
-    of_rows = metric.whole_mix_variance + metric.gradient.power(2) @ (no_change.of_rows * ~blend.is_debiased)
-    if_unchanged = replace(blend, debiased=fit.with_design_errors(no_change.debiased))
     contrasts = sparse.identity(len(value), format="csr")[compared] - baselines
     change = contrasts @ value
+    of_rows, skew_of_rows = _chance_of_rows(fit, metric, blend, no_change, entry, compared, baselines)
+    if_unchanged = replace(blend, debiased=fit.within_periods(fit.with_design_errors(no_change.debiased)))
+    # A cell that the prior takes for far keeps its own value, and so has all the noise of its labels.
+    share_of_labels = sparse.diags(np.where(blend.is_debiased, 1.0, fit.of_cells.weight))
 
-    cells_in_row = (contrasts != 0) @ metric.gradient.getnnz(axis=1)
-    block_of_row = np.cumsum(cells_in_row) // _ENTRIES_AT_ONCE
     lower, upper, p_value = np.zeros((3, len(change)))
-    for rows in np.split(np.arange(len(change)), np.flatnonzero(np.diff(block_of_row)) + 1) if len(change) else ():
-        contrast = contrasts[rows]
-        weights = contrast @ metric.gradient
+    for rows in _blocks((contrasts != 0) @ metric.gradient.getnnz(axis=1)):
+        weights = contrasts[rows] @ metric.gradient
         errors = blend.weighted_sums(weights)
-        apart = replace(errors, mean=change[rows], bounds=None).with_variance(contrast.power(2) @ metric.mix_variance)
+        of_mix = contrasts[rows].power(2) @ metric.mix_variance
+        apart = replace(errors, mean=change[rows], bounds=None).with_variance(of_mix)
         lower[rows], upper[rows] = apart.interval(fit.question.alpha)
+
         if blend.is_debiased.any():
             errors = if_unchanged.weighted_sums(weights)
-        variance = np.maximum(errors.variance + contrast.power(2) @ of_rows, no_change.least_variance)
-        jump = no_change.jump(weights @ sparse.diags(1.0 * blend.is_debiased), variance, np.sign(change[rows]))
+        second, third, fourth = no_change.cumulants(weights @ share_of_labels)
+        variance = np.maximum(np.maximum(errors.variance, second) + of_rows[rows], no_change.least_variance)
+        # Rare labels lie on one side. The rare mistakes of a good model lie on both, and only the kurtosis shows them.
+        toward_change = np.sign(change[rows]) * (third + of_rows[rows] * skew_of_rows[rows])
+        if fit.question.metric != "mean":
+            toward_change = np.abs(third) + of_rows[rows] * np.abs(skew_of_rows[rows])  # a ratio can lean either way
+        jump = np.maximum(toward_change / variance, np.sqrt(fourth / variance))
         score = np.abs(change[rows]) / np.sqrt(tail_noise(variance, jump, change[rows]))
         is_clustered = np.isfinite(errors.most_freedom)
         p_value[rows] = 2 * (stdtr(max(errors.most_freedom, 1), -score) if is_clustered else ndtr(-score))
     return _Test(value[compared], baselines @ value, lower=lower, upper=upper, p_value=p_value)
+
+
+def _chance_of_rows(
+    fit: SurveyFit,
+    metric: LinearisedMetric,
+    blend: Blend,
+    no_change: NoChange,
+    entry: Array,
+    compared: Array,
+    baselines: sparse.csr_matrix,
+) -> tuple[Array, Array]:
+    """The variance that each change has only because other rows came, and its third cumulant over that.
+
+    A period that happens to lack a rare kind of row shows too little of it, so it has at least its baseline's.
+    """
+    of_entry = metric.whole_mix_variance + metric.gradient.power(2) @ (no_change.of_rows * ~blend.is_debiased)
+    entry_of_cell = entry[fit.survey.problem]
+    rows = np.bincount(entry_of_cell, fit.survey.cells.rows)
+    of_period = np.maximum(of_entry[compared], baselines @ (of_entry * rows) / rows[compared])
+    skew = group_means(no_change.skew, entry_of_cell, fit.survey.cells.rows)[one_member_each(entry_of_cell, len(rows))]
+    return of_period + baselines.power(2) @ of_entry, (skew / rows)[compared]
+
+
+def _blocks(sizes: Array) -> list[Array]:
+    """Runs of rows whose sizes add up to about `_ENTRIES_AT_ONCE`."""
+    block = np.cumsum(sizes) // _ENTRIES_AT_ONCE
+    return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(block)) + 1) if len(sizes) else []

@@ -35,6 +35,14 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Versions:
+    """Model versions are strata too. Both arrays have an entry for each of the summary's strata."""
+
+    version: Array
+    other_strata: Array  # a number that strata share if they differ only in their version
+
+
+@dataclass(frozen=True)
 class Question:
     estimand: str = "process"
     alpha: float = 0.1
@@ -46,8 +54,8 @@ class Question:
     metric: str = "mean"
     positive: Array | None = None  # for a metric: whether each of the summary's strata is at or over the threshold
     timeline: Timeline | None = None
-    stratum_version: Array | None = None  # the model version of each of the summary's strata, if there are several
-    version: Array | None = None  # the same for each cell. `fit_survey` sets it
+    versions: Versions | None = None
+    version: Array | None = None  # each cell's, if there are several. `fit_survey` sets it
 
 
 class ErrorModel(Protocol):

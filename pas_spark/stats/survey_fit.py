@@ -36,7 +36,7 @@ def _question_for_cells(survey: Survey, question: Question) -> Question:
     factors += [Factor("group", problem, is_key=False), Factor("stratum", survey.cells.stratum, is_key=False)]
     covariates = {name: column[problem] for name, column in question.covariates.items()}
     timeline = question.timeline and question.timeline.take(problem)
-    version = None if question.stratum_version is None else question.stratum_version[survey.stratum]
+    version = None if question.versions is None else question.versions.version[survey.stratum]
     if version is not None and version.min() == version.max():
         version = None
     if version is not None:
@@ -108,12 +108,12 @@ class SurveyFit:
         """
         labeled = self.survey.labeled_rows > 0
         if self.of_cells.unshrunk and not group.any():
-            return self.blend(labeled)
+            return self.blend(labeled, across_periods=True)
         if self.of_cells.unshrunk and self._are_periods(group):
             return self.blend(labeled & self._in_enough_labels)
         return self.blend(np.zeros(len(labeled), dtype=bool))
 
-    def blend(self, is_debiased: Array) -> Blend:
+    def blend(self, is_debiased: Array, across_periods: bool = False) -> Blend:
         """In a period with enough labels, the other cells move with those labels, whatever the earlier periods did."""
         fit = self.of_cells
         if fit.unshrunk is None or not is_debiased.any():
@@ -121,7 +121,21 @@ class SurveyFit:
         fitted = self._cells
         if self.question.timeline and (self._in_enough_labels & ~is_debiased).any():
             fitted = self._cells_with_free_periods
-        return Blend(fitted, self.with_design_errors(fit.unshrunk()), is_debiased)
+        debiased = self.with_design_errors(fit.unshrunk())
+        return Blend(fitted, debiased if across_periods else self.within_periods(debiased), is_debiased)
+
+    def within_periods(self, debiased: Posterior) -> Posterior:
+        """For sums inside one period, which have only that period's clusters to show their error."""
+        clusters = self.survey.cells.clusters
+        if clusters is None:
+            return debiased
+        pairs = np.unique(self.timeline_of_cells.period[clusters.cell] * clusters.count + clusters.cluster)
+        counts = np.bincount(pairs // clusters.count)
+        freedom = max(float(np.median(counts[counts > 0])) - 1, 1.0)
+        # The jackknife's factor, for these clusters in place of all.
+        deviation = np.full(len(debiased), np.sqrt((1 + 1 / freedom) / (1 + 1 / max(debiased.most_freedom, 1))))
+        sources = tuple(source.times(deviation) for source in debiased.sources)
+        return replace(debiased, sources=sources, most_freedom=freedom)
 
     def means_for_sums(self, blend: Blend) -> Array:
         ratio_bias = self.survey.ratio_bias

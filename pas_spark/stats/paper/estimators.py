@@ -42,7 +42,7 @@ def classical(sample: Sample, question: Question) -> Fit:
         return lower, upper
 
     posterior = replace(students, closed_form=closed_form)
-    return Fit.of(posterior, question.alpha, power=fit.power, weight=fit.weight, risk=fit.risk)
+    return Fit.of(posterior, question.alpha, power=fit.power, weight=fit.weight, risk=fit.risk, debiasing=fit.debiasing)
 
 
 def prediction(sample: Sample, question: Question) -> Fit:
