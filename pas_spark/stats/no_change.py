@@ -61,7 +61,9 @@ def noise_without_change(fit: SurveyFit, window: int) -> NoChange:
     of_a_label = nearby.variance(size, sample.label_mean, sample.labeled.scatter_of(LABEL, LABEL), least)
     of_a_prediction = nearby.variance(scored.weight, prediction_mean, scored.scatter[:, 0, 0], least=0.0)
     # A method's slope can be 0 in a cell with no labels, whose estimate still follows its predictions.
-    of_predictions = ratio(np.where(sample.has_labels, slope, np.abs(slope).max()) ** 2 * of_a_prediction, scored.weight)
+    of_predictions = ratio(
+        np.where(sample.has_labels, slope, np.abs(slope).max()) ** 2 * of_a_prediction, scored.weight
+    )
     of_labels = ratio(residual, size)
     rows = {"table": size + fit.survey.whole_size, "unlabeled": fit.survey.hidden_size}
 

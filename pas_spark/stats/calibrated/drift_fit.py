@@ -205,6 +205,9 @@ class DriftFit(MixedFit):
             sources.append(ErrorSource.by_group(deviation, period))
         return tuple(sources)
 
+    def _error_of_level(self, for_intervals: bool) -> Array:
+        return np.asarray(self._equations.of_steady * super()._error_of_level(for_intervals))
+
     def _errors_of_chains(self, term: ChainTerm, share: Array | float, for_intervals: bool) -> list[ErrorSource]:
         smoother = self._equations.marginal(term, share, for_intervals)
         node = term.chains.node

@@ -179,7 +179,7 @@ def shrink_label_means(
     columns = _target_columns(sample, question, standardised(centred / unit, labeled), other_predictions)
     deviation = float(np.sqrt(np.median(residual[labeled]) + debiased.value[labeled].var()))
     terms = with_versions(key_terms(question.factors, labeled), question.version, deviation, columns["prediction"])
-    fit = fit_mixed_model(debiased.standardised(offset, unit), columns, terms, question.timeline)
+    fit = fit_mixed_model(replace(debiased.standardised(offset, unit), timeline=question.timeline), columns, terms)
 
     apart = centred[labeled]
     slope_across = within.shared.value + float(ratio((unit * fit.regression)[labeled] @ apart, apart @ apart))

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from pas_spark.base.arrays import Array, ratio
+from pas_spark.base.arrays import Array, group_means, ratio
 from pas_spark.stats import constants
 from pas_spark.stats.calibrated.drift import with_drift
 from pas_spark.stats.calibrated.linear_system import LinearSystem
@@ -46,6 +46,7 @@ class NoisyMeans:
     rarity: float = 1.0  # a row's variance over the most that its range allows, where events are rare
     unexplained: Array | float = 0.0  # a variance that the cell's own effect is known to have, beside the learned one
     correlation: sparse.csr_matrix | None = None  # T, where T·T' is the correlation of the noise
+    timeline: Timeline | None = None
 
     def standardised(self, offset: Array, unit: Array) -> NoisyMeans:
         return replace(
@@ -59,9 +60,7 @@ class NoisyMeans:
         )
 
 
-def fit_mixed_model(
-    means: NoisyMeans, columns: dict[str, Array], terms: Sequence[KeyTerm], timeline: Timeline | None = None
-) -> MixedFit:
+def fit_mixed_model(means: NoisyMeans, columns: dict[str, Array], terms: Sequence[KeyTerm]) -> MixedFit:
     """`columns` are in order of importance: with few cells only the first are used."""
     if means.correlation is not None:
         noise_terms, own_share = shared_noise_terms(means.correlation, means.noise, terms)
@@ -94,9 +93,9 @@ def fit_mixed_model(
     rounds = constants.ROUNDS + (_MORE_ROUNDS_WITH_KEYS if terms else 0)
     for number in range(1, rounds):
         fit = _solved_with(_learn_variances(means, fit, is_first=number == 1), means, fit)
-    if timeline is None or timeline.periods == 1:
+    if means.timeline is None or means.timeline.periods == 1:
         return fit
-    fit = with_drift(fit, timeline)
+    fit = with_drift(fit, means.timeline)
     return _solved_with(_learn_own_variances(means, fit), means, fit)
 
 
@@ -177,6 +176,11 @@ def effect_sizes(means: NoisyMeans) -> Array:
     Small cells often differ more, by up to 1/n. And an effect on the log-odds moves a mean in proportion to s².
     """
     log_size = 2 * np.log(means.noise) + np.log(means.size)
+    if means.timeline:
+        # A period whose labels are late is no smaller than the others of its series.
+        series = means.timeline.series
+        usual = group_means(log_size, series, means.observed, otherwise=np.nan)
+        log_size = np.where(means.observed | np.isnan(usual), log_size, usual)
     return np.asarray(np.exp(log_size - log_size[means.observed].mean()))
 
 
