@@ -22,7 +22,7 @@ from pas_spark.commands.estimate_warnings import (
     setting_warnings,
 )
 from pas_spark.commands.job import Job
-from pas_spark.commands.pooled_runs import by_run_warnings, survey_by_run
+from pas_spark.commands.pooled_runs import survey_by_run
 from pas_spark.commands.question import answerable, build_question, check_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
 from pas_spark.commands.summarize import gather
@@ -69,9 +69,10 @@ def estimate_summary(summary: Summary, job: Job, pools_runs: bool = True) -> Res
     filled_keys = summary.keys.filter(filled)
     survey = Survey.of(summary.units, chances=summary.schema.design.label_probability is not None)
     surveys = dict.fromkeys(names, (survey, question))
-    if by_run := pools_runs and DEFAULT in names and survey_by_run(summary, job):
-        surveys[DEFAULT] = by_run
-        survey = by_run[0]
+    by_run = survey_by_run(summary, job) if pools_runs and DEFAULT in names else None
+    if by_run:
+        survey = by_run.survey
+        surveys[DEFAULT] = (survey, by_run.question)
     shift = population_shift(survey.unbiased_cells, survey.is_simple).of_problems(survey.problem)
     warnings = [
         *summary.warnings,
@@ -82,7 +83,7 @@ def estimate_summary(summary: Summary, job: Job, pools_runs: bool = True) -> Res
         *left_out,
         *keys.lookalike_warnings(summary.keys),
         *shift_warnings(shift, filled_keys, summary.schema.design),
-        *(by_run_warnings(summary) if by_run and names == [DEFAULT] else summary.rate_warnings()),
+        *(by_run.warnings if by_run and names == [DEFAULT] else summary.rate_warnings()),
         *design_warnings(survey, summary, filled_keys),
         *threshold_warnings(summary, question.positive),
         *label_slips(summary),

@@ -6,6 +6,7 @@ import pytest
 
 import pas_spark
 from pas_spark.cli import main
+from pas_spark.commands import pooled_runs
 
 SERIES = {"by": "g", "time": "day", "label": "y", "prediction": "f"}
 
@@ -203,6 +204,17 @@ def test_a_window_counts_each_run_by_its_rows(late_days):
     assert ("no labels" in " ".join(result.diagnostics["warnings"])) == bool(late_days)
     assert "<html" in result.report()
     assert len(result.rank()) == 5
+
+
+def test_too_many_runs_are_joined_by_their_rates(monkeypatch):
+    monkeypatch.setattr(pooled_runs, "MOST_CELLS", 4 * 5)  # a million would take too long
+    errors = []
+    for seed in range(6):
+        rows, runs = runs_with_a_quota(seed, late_days=0)
+        result = pas_spark.estimate(runs, estimand="table")
+        errors.append(result.rollup().to_pandas().estimate.item() - rows.full.mean())
+    assert len(result.fit.survey.cells) == 4 * 5
+    assert abs(np.mean(errors)) < 0.03
 
 
 def test_runs_labelled_alike_give_the_estimates_of_their_rows():
