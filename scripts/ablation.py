@@ -33,8 +33,8 @@ from scenarios import SCENARIOS, Table
 # A mechanism or a constant stays if some scenario needs it by this much.
 LEAST_ERROR_RATIO = 1.01
 LEAST_COVERAGE_POINTS = 0.5
-# accuracy.py shows the first, and simulate_plan.py the second.
-NOT_OF_THIS_FIT = ("BORROWED_LABELS", "PILOT_DISTRUST")
+# accuracy.py shows the first, simulate_plan.py the second, and series.py the others.
+NOT_OF_THIS_FIT = ("BORROWED_LABELS", "PILOT_DISTRUST", "ENOUGH_LABELS", "LABELS_SHARE_OF_ALARMS")
 
 
 @dataclass(frozen=True)

@@ -77,3 +77,12 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the jackknife's factor for clusters": {"calibrated.means.jackknife_factor": _giving(1.0)},
     "the bias of weighted means": {"survey.estimate_ratio_bias": _giving(None)},
 }
+
+# For series.py --without.
+WITHOUT_IN_SERIES: dict[str, dict[str, Any]] = {
+    "own_labels": {"constants.ENOUGH_LABELS": np.inf},
+    "free_periods": {"calibrated.drift_fit.DriftFit.with_free_periods": _first_argument},
+    "each_periods_scatter": {"calibrated.estimator.with_each_periods_scatter": _first_argument},
+    "test_of_labels": {"constants.LABELS_SHARE_OF_ALARMS": 0.0},
+    "uneven_share_of_alarms": {"constants.LABELS_SHARE_OF_ALARMS": 0.5},
+}

@@ -8,9 +8,11 @@ import tempfile
 import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from multiprocessing import get_context
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from scipy.special import ndtri
 
 import pas_spark
 from made_up_series import COLUMNS, Days
+from mechanisms import WITHOUT_IN_SERIES
 from real_data import parser, print_markdown
 
 RATE = 0.01
@@ -209,9 +212,13 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("checks", nargs="*", help=", ".join(CHECKS))
     arguments.add_argument("--seed", type=int, default=1, help="the model was built with the seed 0")
+    arguments.add_argument("--without", choices=WITHOUT_IN_SERIES, help="a mechanism to turn off")
     options = arguments.parse_args()
-    for name in options.checks or CHECKS:
-        CHECKS[name](options, np.random.default_rng(options.seed))
+    with ExitStack() as stack:
+        for name, value in WITHOUT_IN_SERIES.get(options.without, {}).items():
+            stack.enter_context(patch(f"pas_spark.stats.{name}", value))
+        for name in options.checks or CHECKS:
+            CHECKS[name](options, np.random.default_rng(options.seed))
 
 
 if __name__ == "__main__":

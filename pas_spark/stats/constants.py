@@ -66,10 +66,6 @@ STEP_SIZE = 2 / 3
 
 # ---- Time
 
-# As OWN_POWER, for the variance of a drift.
-DRIFT_POWER = 0.25
-# A drift's correlation lasts at least this many periods. A faster one is a shock.
-SHORTEST_MEMORY = 2.0
 # From this many labels, a period's overall figure rests on its own, and a model version gets its own slope.
 ENOUGH_LABELS = 20
 # The share of the false alarms that goes to the test of the labels alone. The rest goes to that of the estimates.

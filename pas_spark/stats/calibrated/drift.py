@@ -15,7 +15,7 @@ from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import constants
 from pas_spark.stats.calibrated.chains import Chains, Drift
 from pas_spark.stats.calibrated.drift_fit import ChainTerm, DriftFit, DriftModel, inner_noise
-from pas_spark.stats.calibrated.drift_prior import Sights, can_show_drift, learn_drift
+from pas_spark.stats.calibrated.drift_prior import SHORTEST_MEMORY, Sights, can_show_drift, learn_drift
 from pas_spark.stats.calibrated.linear_system import LinearSystem
 from pas_spark.stats.calibrated.mixed_fit import MixedFit
 from pas_spark.stats.calibrated.priors import learn_term_prior
@@ -99,7 +99,7 @@ def _sights(plain: MixedFit, chains: Chains, weight: Array, periods: Chains | No
 
 def _without_effects(sights: Sights, chains: Chains) -> ChainTerm:
     none = _NONE / sights.information.max()
-    drift = Drift(none, constants.SHORTEST_MEMORY)
+    drift = Drift(none, SHORTEST_MEMORY)
     return ChainTerm(chains, typical=drift, cautious=drift, shock=none, shock_doubt=0.0)
 
 

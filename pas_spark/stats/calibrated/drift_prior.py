@@ -17,6 +17,7 @@ from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import constants
 from pas_spark.stats.calibrated.chains import Drift, Tridiagonal
 
+SHORTEST_MEMORY = 2.0  # periods. A drift that forgets faster is a shock
 # These set the cost and the precision of the average, and not what it converges to.
 _POINTS = (8, 7, 4)  # of the step's variance, the shocks' variance and the memory
 _MOST_REFINEMENTS = 2
@@ -49,8 +50,8 @@ def learn_drift(sights: Sights) -> LearnedDrift:
     span = np.bincount(chain, np.where(np.isinf(some.gap), 0.0, some.gap)).max()
     log_least = np.log(_SMALLEST_VARIANCE * noise / np.bincount(chain).max())
     log_most = np.log(_LARGEST_VARIANCE * max(float(np.mean(some.value**2)), noise))
-    lowest = np.array([log_least, log_least, np.log(constants.SHORTEST_MEMORY)])
-    highest = np.array([log_most, log_most, np.log(constants.SHORTEST_MEMORY * (1 + span))])
+    lowest = np.array([log_least, log_least, np.log(SHORTEST_MEMORY)])
+    highest = np.array([log_most, log_most, np.log(SHORTEST_MEMORY * (1 + span))])
     low = lowest
     high = highest
     for _ in range(1 + _MOST_REFINEMENTS):
@@ -58,7 +59,7 @@ def learn_drift(sights: Sights) -> LearnedDrift:
         grid = np.stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
         log_likelihood = np.stack([_log_likelihood(some, *map(np.exp, (*axes[:2], each))) for each in axes[2]], axis=-1)
         log_variance = grid[0] - np.log(_step_share(np.exp(grid[2])))
-        log_prior = -constants.DRIFT_POWER * np.logaddexp(0, np.log(noise) - log_variance)
+        log_prior = -constants.KEY_POWER * np.logaddexp(0, np.log(noise) - log_variance)
         log_prior -= constants.KEY_POWER * np.logaddexp(0, np.log(noise) - grid[1])
         chance = softmax(log_likelihood.ravel() + log_prior)
         centre = grid @ chance
