@@ -1,6 +1,7 @@
 """Problem keys, kept exactly. They stay in Arrow: NumPy and pandas turn a 64-bit id beside a null into a float."""
 
 from collections.abc import Sequence
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -217,5 +218,6 @@ def concat_keys(tables: Sequence[pa.Table]) -> pa.Table:
 
 
 def describe_key(keys: pa.Table, row: int) -> str:
-    values = (f"{name}={keys.column(i)[row].as_py()!r}" for i, name in enumerate(keys.column_names))
-    return ", ".join(values) or "the whole input"
+    values = (column[row].as_py() for column in keys.columns)
+    texts = (str(value) if isinstance(value, date) else repr(value) for value in values)
+    return ", ".join(f"{name}={text}" for name, text in zip(keys.column_names, texts, strict=True)) or "the whole input"
