@@ -15,6 +15,7 @@ from pas_spark.base.task_report import MultiLabelScored, RowsScored, TaskReport
 from pas_spark.commands import late_labels, scans
 from pas_spark.commands.early_checks import check_before_scoring
 from pas_spark.commands.job import Job
+from pas_spark.commands.large_sheets import with_needed_labels
 from pas_spark.commands.learning import with_heads
 from pas_spark.commands.sampled_scoring import advice, reduce_sample
 from pas_spark.commands.saved_scores import with_score_models
@@ -166,7 +167,7 @@ def summarize_with_sheet(job: Job, opened: list[tuple[Any, AnySource]], tally: L
         all_scans += [scans.scan_rows(job, source, None, labeled=False) for _, source in unlabeled]
         all_scans, models = with_score_models(job, [data for data, _ in inputs + unlabeled], all_scans)
         check_before_scoring(job, all_scans, sheet)
-        summary = _reduce(job, with_heads(job, all_scans), tally)
+        summary = _reduce(job, with_needed_labels(job, with_heads(job, all_scans)), tally)
         return replace(summary, parts=(replace(summary.parts[0], models=tuple(models)),))
 
     return job.until_settled(attempt)

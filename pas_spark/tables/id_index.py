@@ -26,8 +26,8 @@ class IdIndex:
         """The place of each wanted id, or -1."""
         if len(self.ids) <= FEW_IDS:
             return _places_in(self.ids, wanted)
-        hashes, order = self._sorted_hashes
-        wanted_hashes = np.unique(_hashes(wanted))
+        hashes, order = self.sorted_hashes
+        wanted_hashes = np.unique(short_hashes(wanted.cast(self.ids.type)))
         first = np.searchsorted(hashes, wanted_hashes, side="left")
         sizes = np.searchsorted(hashes, wanted_hashes, side="right") - first
         # Ids may share a hash, so these are only candidates, and the ids themselves decide.
@@ -36,9 +36,10 @@ class IdIndex:
         return np.asarray(np.append(candidates, -1)[_places_in(self.ids.take(candidates), wanted)])
 
     @cached_property
-    def _sorted_hashes(self) -> tuple[Array, Array]:
+    def sorted_hashes(self) -> tuple[Array, Array]:
+        """And the place of each one's id."""
         given = np.flatnonzero(self.ids.is_valid().to_numpy(zero_copy_only=False))
-        hashes = _hashes(self.ids)
+        hashes = short_hashes(self.ids)
         order = np.argsort(hashes)
         return hashes[order], given[order]
 
@@ -47,8 +48,8 @@ def _places_in(ids: pa.Array, wanted: pa.Array) -> Array:
     return np.asarray(pc.index_in(wanted, ids, skip_nulls=True).fill_null(-1).to_numpy())
 
 
-def _hashes(ids: pa.Array) -> Array:
-    """Of the ids that are not null."""
+def short_hashes(ids: pa.Array) -> Array:
+    """Four bytes for each id that is not null. They are the same in every process."""
     from pandas.util import hash_array
 
-    return np.asarray(hash_array(ids.drop_null().to_numpy(zero_copy_only=False), categorize=False))
+    return np.asarray(hash_array(ids.drop_null().to_numpy(zero_copy_only=False), categorize=False).astype(np.uint32))

@@ -128,6 +128,17 @@ class Addresses:
             addresses = key.known[addresses] // len(key.spellings)
         return addresses
 
+    def of_ids(self, is_kept: Array) -> tuple[Addresses, Array]:
+        """The addresses of some of the ids, numbered anew in the same order, and a mask of them among these."""
+        index = IdIndex(self.ids.filter(pa.array(is_kept)))
+        kept_keys = []
+        for key in self.keys:
+            before, spelling = np.divmod(key.known, len(key.spellings))
+            known = (np.cumsum(is_kept) - 1)[before] * len(key.spellings) + spelling
+            is_kept = is_kept[before]
+            kept_keys.append(replace(key, known=known[is_kept]))
+        return replace(self, index=index, keys=tuple(kept_keys)), is_kept
+
     def examples(self, addresses: Array) -> str:
         """The first few, for a message: each is an id, and then its keys in brackets."""
         shown = []
@@ -168,6 +179,7 @@ class LabelSheet:
     drops_invalid: bool
     warnings: tuple[str, ...]
     scope: Scope = Scope.WHOLE_INPUT
+    in_whole: Array | None = None  # for a part of a sheet, each address's number in the whole
 
     @cached_property
     def labeled_addresses(self) -> Array:
@@ -176,6 +188,22 @@ class LabelSheet:
     def with_constant(self, key: str, value: str) -> LabelSheet:
         """For items that all have this value of a key, and need no column for it."""
         return replace(self, addresses=replace(self.addresses, constants={key: value}))
+
+    def of_ids(self, is_kept: Array) -> LabelSheet:
+        """The part that joins some of the ids as the whole does."""
+        addresses, has_address = self.addresses.of_ids(is_kept)
+        rows = np.flatnonzero(has_address[self.address])
+        return replace(
+            self,
+            addresses=addresses,
+            address=(np.cumsum(has_address) - 1)[self.address[rows]],
+            labels=self.labels[rows],
+            is_revision=self.is_revision[rows],
+            chances=None if self.chances is None else self.chances[rows],
+            clusters=None if self.clusters is None else self.clusters.take(rows),
+            moments=None if self.moments is None else self.moments[rows],
+            in_whole=np.flatnonzero(has_address),
+        )
 
     @cached_property
     def _starts(self) -> Array:
@@ -210,6 +238,7 @@ class LabelSheet:
             clusters, _ = keys.one_for_each_group(self.clusters.take(entry), row, size)
         skipped = np.zeros(size, dtype=bool)
         skipped[row[np.isnan(rating)]] = True
+        addresses = addresses if self.in_whole is None else self.in_whole[addresses]
         return Joined(labels, chances, clusters, skipped=skipped, conflicting=conflicting, addresses=addresses)
 
 

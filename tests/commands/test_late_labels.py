@@ -9,6 +9,8 @@ import pytest
 import pas_spark
 from pas_spark import PasError
 from pas_spark.cli import main
+from pas_spark.commands import large_sheets
+from pas_spark.tables.sheet_join import LabelSheet
 from tests.helpers import COLUMNS, assert_same, estimates, make_rows
 
 DAYS = ["2026-03-01", "2026-03-02", "2026-03-03"]
@@ -323,3 +325,22 @@ def test_an_empty_day_writes_no_scores_and_cannot_hide_earlier_ones(tmp_path, en
     assert list(refresh(tmp_path / "scores", gold_of(DAYS[0]), prediction=None)) == DAYS[:1]
     with pytest.raises(PasError, match="no rows to score"):
         pas_spark.score(items_of("none"), **options, run_id=DAYS[0])
+
+
+@pytest.mark.parametrize("labelled", [DAYS, DAYS[:1]], ids=["some needed", "none needed"])
+def test_a_large_sheet_is_cut_down_before_it_goes_to_sparks_tasks(spark, monkeypatch, labelled):
+    """The limit is lowered, so that a small sheet counts as large."""
+    monkeypatch.setattr(large_sheets, "MOST_IDS_SENT", 0)
+    sent = []
+    narrow = LabelSheet.of_ids
+    monkeypatch.setattr(LabelSheet, "of_ids", lambda *given: sent.append(narrow(*given)) or sent[-1])
+    options = {"labels": gold_of(*labelled).assign(g=ROWS.g), "label_probability": "chance", "cluster": "thread"}
+    found, expected = (
+        pas_spark.summarize(items_of(DAYS[1]), **SHEET, **options, run_id=DAYS[1], engine=engine)
+        for engine in ("spark", "local")
+    )
+    assert [len(sheet.labels) for sheet in sent] == [24 * (DAYS[1] in labelled)]
+    assert found.parts[0].labels.used_digest == expected.parts[0].labels.used_digest
+    assert found.warnings == expected.warnings
+    own = ["summary_id", "summary_info"]
+    pd.testing.assert_frame_equal(found.to_pandas().drop(columns=own), expected.to_pandas().drop(columns=own))
