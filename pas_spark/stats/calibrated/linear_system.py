@@ -44,18 +44,36 @@ class CoefficientCovariance:
         on_core = weights[:, :size]
         on_outer = weights[:, size:]
         variance = on_outer.multiply(on_outer) @ self.outer
-        matrix = self.core + self.allowance
-        if self.cross is not None:
-            scaled = sparse.diags(self.outer) @ self.cross
-            matrix = matrix + self.core @ (self.cross.T @ scaled).toarray() @ self.core
         step = max(_BLOCK_CELLS // size, 1)
         for start in range(0, len(variance), step):
             rows = slice(start, start + step)
-            product = on_core[rows] @ matrix
+            product = on_core[rows] @ self._whole_core
             if self.cross is not None:
-                product -= 2 * ((on_outer[rows] @ scaled) @ self.core)
+                product -= 2 * self._outer_by_core(on_outer[rows])
             variance[rows] += np.asarray(on_core[rows].multiply(product).sum(axis=1)).ravel()
         return np.maximum(variance, 0)
+
+    @cached_property
+    def _scaled_cross(self) -> sparse.csr_matrix:
+        return sparse.diags(self.outer) @ self.cross
+
+    @cached_property
+    def _whole_core(self) -> Array:
+        """The core's covariance when the outer coefficients are not given."""
+        matrix = self.core + self.allowance
+        if self.cross is None:
+            return np.asarray(matrix)
+        return np.asarray(matrix + self.core @ (self.cross.T @ self._scaled_cross).toarray() @ self.core)
+
+    def _outer_by_core(self, on_outer: sparse.csr_matrix) -> Array:
+        """The product is taken in the order that makes the smaller matrix."""
+        if on_outer.shape[0] < len(self.outer):
+            return np.asarray((on_outer @ self._scaled_cross) @ self.core)
+        return np.asarray(on_outer @ self._scaled_cross_by_core)
+
+    @cached_property
+    def _scaled_cross_by_core(self) -> Array:
+        return np.asarray(self._scaled_cross @ self.core)
 
     def times(self, vector: Array) -> Array:
         """The covariance, without the allowance, times a vector."""
