@@ -23,23 +23,25 @@ class ChangeTables:
     # One run asks the same for its table, its report and its alert.
     _found: dict[tuple[object, ...], tuple[pa.Table, pa.Table]] = field(default_factory=dict)
 
-    def changes(self, to: Names, window: int, false_alarm_rate: float) -> tuple[pa.Table, pa.Table]:
-        """The table, and its rows that call for an alert."""
+    def changes(self, to: Names, window: int, false_alarm_rate: float, since: int = 0) -> tuple[pa.Table, pa.Table]:
+        """The table, and its rows that call for an alert. The periods before number `since` are left out."""
         schema = self.answers.summary.schema
         if schema.time is None:
             raise PasError(NEEDS_TIME)
         names = [name for name in resolve_keys(to, schema.by) if name != schema.by[-1]]
-        asked = (*names, window, false_alarm_rate)
+        asked = (*names, window, false_alarm_rate, since)
         if asked not in self._found:
-            self._found[asked] = self._tables(names, window, false_alarm_rate)
+            self._found[asked] = self._tables(names, window, false_alarm_rate, since)
         return self._found[asked]
 
-    def _tables(self, names: list[str], window: int, false_alarm_rate: float) -> tuple[pa.Table, pa.Table]:
+    def _tables(self, names: list[str], window: int, false_alarm_rate: float, since: int) -> tuple[pa.Table, pa.Table]:
         summary = self.answers.summary
         fit = self.answers.fit
         group, _ = numbered(summary.keys.select(names), self.answers.filled)
         entry, entry_keys = numbered(summary.keys.select([*names, summary.schema.by[-1]]), self.answers.filled)
-        found = find_changes(fit, group=group, entry=entry, window=window, false_alarm_rate=false_alarm_rate)
+        found = find_changes(
+            fit, group=group, entry=entry, window=window, false_alarm_rate=false_alarm_rate, since=since
+        )
         columns = {
             "estimate": found.estimate,
             "baseline": found.baseline,

@@ -48,8 +48,13 @@ class _Test:
     p_value: Array
 
 
-def find_changes(fit: SurveyFit, group: Array, entry: Array, window: int, false_alarm_rate: float) -> Changes:
-    """For each problem, `group` numbers its group, and `entry` its group's period. Both count from 0."""
+def find_changes(
+    fit: SurveyFit, group: Array, entry: Array, window: int, false_alarm_rate: float, since: int = 0
+) -> Changes:
+    """For each problem, `group` numbers its group, and `entry` its group's period. Both count from 0.
+
+    Periods before the one numbered `since` serve only as baselines. That saves time, and changes no later row.
+    """
     timeline = fit.question.timeline
     assert timeline
     member = one_member_each(entry, int(entry.max()) + 1)
@@ -57,6 +62,9 @@ def find_changes(fit: SurveyFit, group: Array, entry: Array, window: int, false_
     is_defined = np.isfinite(fit.metric(entry).value)
     mass = np.bincount(entry[fit.survey.problem], fit.survey.mass) * is_defined
     compared, baselines = _windows(group[member], timeline.position[period], mass, window)
+    is_asked = period[compared] >= since
+    compared = compared[is_asked]
+    baselines = baselines[is_asked]
     period = period[compared]
     rate = false_alarm_rate / np.bincount(period, minlength=timeline.periods)[period]
     no_change = noise_without_change(fit, window)
