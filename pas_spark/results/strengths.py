@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
-from pas_spark.outputs.destination import RUN_ID
 from pas_spark.reporting.names import TERMINAL_LENGTH, group_names
 from pas_spark.results.answers import Answer
 from pas_spark.results.questions import AnswerTables, Names, resolve_key_and_groups, resolve_keys
@@ -20,7 +19,6 @@ from pas_spark.stats.posterior import Posterior
 from pas_spark.stats.strengths import STATUSES, Pairs, PlayerStrengths, fit_strengths
 from pas_spark.tables import keys
 from pas_spark.tables.cell_text import as_text
-from pas_spark.tables.names import free_names
 
 _MEAN_RATING = 1000
 _RATING_OF_ONE_LOG_ODDS = 400 / math.log(10)
@@ -167,7 +165,7 @@ class Matches:
             "status": pa.array(STATUSES).take(fitted.status),
         }
         within = keys.take_rows(self.leagues, self.league)
-        names = [*free_names(within.column_names, [*columns, RUN_ID]), *columns]
+        names = [*answers.summary.schema.key_names(list(columns), within.column_names), *columns]
         return pa.table([*within.columns, *columns.values()], names=names).take(np.lexsort([rank, absent, self.league]))
 
     def first_advantages(self, alpha: float) -> list[dict[str, Any]]:
@@ -199,7 +197,7 @@ def _default_sides(answers: AnswerTables, outer: list[str]) -> list[str]:
     sides = sides_of(answers)
     if sides and not set(sides) & set(outer):
         return sides
-    left = [name for name in schema.by if name not in outer and name != getattr(schema, "time", None)]
+    left = [name for name in (schema.by[:-1] if schema.time else schema.by) if name not in outer]
     if len(left) == 2:
         first, second = (set(as_text(answers.summary.keys[name].unique()).to_pylist()) for name in left)
         # Where all meet one baseline, no player need be on both sides.

@@ -100,6 +100,15 @@ def test_each_category_has_its_own_strengths_and_they_pool_without_within():
     np.testing.assert_allclose(by_name(result.strengths()).estimate, by_likelihood(rows)[0], atol=1e-4)
 
 
+def test_periods_are_pooled_or_each_has_its_own_strengths():
+    days = [matches(SKILL | {"a": day - 1}, labeled=0.5, seed=day).assign(day=day) for day in range(4)]
+    rows = pd.concat(days, ignore_index=True)
+    result = pas_spark.estimate(rows, **JUDGED, time="day", estimand="table")
+    np.testing.assert_allclose(by_name(result.strengths()).estimate, by_likelihood(rows)[0], atol=0.06)
+    daily = result.strengths(within="day").to_pandas().sort_values(["day", "level"])
+    np.testing.assert_allclose(daily.estimate, np.concatenate([by_likelihood(day)[0] for day in days]), atol=0.2)
+
+
 @pytest.mark.parametrize("estimand", ["table", "process"])
 def test_players_that_are_apart_or_never_lost_have_a_status(estimand):
     others = played(*[("champion", "d", 1)] * 9, *[("a", "novice", 1)] * 9, ("x", "y", 1), ("x", "y", 0))
