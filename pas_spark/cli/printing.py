@@ -12,9 +12,12 @@ from pas_spark.commands.plan import to_label_path
 from pas_spark.outputs.destination import STDOUT
 from pas_spark.reporting import sentences, trust
 from pas_spark.reporting.cells import text_rows
+from pas_spark.reporting.leaderboard import leaderboard
 from pas_spark.reporting.listing import SHOWN, Listing
 from pas_spark.reporting.names import TERMINAL_LENGTH, value_names, visible
 from pas_spark.reporting.terminal import print_table
+from pas_spark.reporting.trend_chart import period_table
+from pas_spark.reporting.view import Trend
 from pas_spark.results.answers import Answer
 from pas_spark.results.backtest import Backtest
 from pas_spark.results.plan import Plan
@@ -24,6 +27,8 @@ from pas_spark.settings import Settings
 
 _MOST_ROWS = 200
 _SAMPLE_ROWS = 20
+_MOST_PERIODS = 10
+_MOST_COMPARED = 1000
 _MOST_CLUSTERS = 100
 _CLOSE_PERCENT = 90  # of the best prediction's worth
 
@@ -63,9 +68,49 @@ class _Terminal:
 
 
 def _show_result(result: Result, terminal: _Terminal) -> None:
-    _show_estimates(result, terminal)
-    terminal.say(*result.describe())
+    title = result.diagnostics["settings"]["title"]
+    if title:
+        terminal.say(visible(title))
+    trend = result.view().trend
+    if trend:
+        _show_trend(result, trend, terminal)
+    else:
+        _say_who_is_first(result, terminal)
+        _show_estimates(result, terminal)
+        terminal.say(*result.describe())
     _show_prediction_worth(result, terminal)
+
+
+def _say_who_is_first(result: Result, terminal: _Terminal) -> None:
+    """As the report does. With many groups that would cost more than the estimates did."""
+    if len(result.summary) > _MOST_COMPARED:
+        return
+    standings = result.finder.findings.standings
+    if standings:
+        terminal.say(leaderboard(standings[0], None, _SAMPLE_ROWS, TERMINAL_LENGTH).finding)
+
+
+def _show_trend(result: Result, trend: Trend, terminal: _Terminal) -> None:
+    """The finding, the newest periods, and the newest period's groups. All the rows would push the finding away."""
+    finding, *lines = result.describe()
+    terminal.say(finding)
+    method = result.diagnostics["method"]
+    alone = f", by {method} alone" if len(result.diagnostics["methods"]) > 1 else ""
+    if trend.overall:
+        table = period_table(trend, _MOST_PERIODS)
+        rows = text_rows(table, 0, dict.fromkeys(table.column_names, trend.overall.resolution))
+        is_all = trend.groups or table.num_rows == len(result)
+        shown = f"the last {table.num_rows} of {len(trend.names):,} {trend.unit}s{alone}"
+        terminal.table(table.column_names, rows, 1, "" if is_all else shown)
+    if trend.groups:
+        listing = Listing.of(result.view()).newest()
+        table = listing.table
+        shown = f"the newest {trend.unit}{alone}"
+        if table.num_rows > _SAMPLE_ROWS:
+            table = _highest_and_lowest(listing)
+            shown = f"the highest and the lowest of {listing.table.num_rows:,} groups in {shown}"
+        _show_groups(table, listing, terminal, left_aligned=listing.keys, shown=shown)
+    terminal.say(*lines)
 
 
 def _show_estimates(result: Result, terminal: _Terminal) -> None:
@@ -84,6 +129,10 @@ def _show_estimates(result: Result, terminal: _Terminal) -> None:
             shown = f"the highest and the lowest of {listing.table.num_rows:,} groups"
         if has_several_methods:
             shown = f"{shown or 'every group'}, by {result.diagnostics['method']} alone"
+    _show_groups(table, listing, terminal, left_aligned=left_aligned, shown=shown)
+
+
+def _show_groups(table: pa.Table, listing: Listing, terminal: _Terminal, left_aligned: int, shown: str) -> None:
     notes = table.columns[-1]
     if pa.types.is_string(notes.type) and not any(notes.to_pylist()):
         table = table.select(range(table.num_columns - 1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from pas_spark.base.arrays import Array, highest_first
 from pas_spark.reporting.figure_names import figure_names
 from pas_spark.reporting.listing import Listing
 from pas_spark.reporting.sentences import level_text, subject
-from pas_spark.reporting.view import EstimatesView
+from pas_spark.reporting.trend_chart import spans
+from pas_spark.reporting.view import EstimatesView, Trend
 from pas_spark.stats.methods import DEFAULT
+from pas_spark.tables.keys import no_columns
 
 MOST_INTERVALS = 300
 MOST_POINTS = 4000
@@ -34,6 +37,12 @@ _RED = "#b3261e"
 _GREY = "#70777f"
 _LIGHT_GREY = "#e8eaed"
 _REFERENCE_LINE: dict[str, Any] = {"color": _GREY, "linestyle": "--", "linewidth": 1}
+_MOST_TIME_TICKS = 5
+_TIME_MARKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "unlabeled": ("No labels yet", {"color": _ORANGE, "alpha": 0.2, "linewidth": 0}),
+    "missing": ("No rows", {"color": _LIGHT_GREY, "linewidth": 0, "zorder": 3}),
+    "model": ("New model", _REFERENCE_LINE),
+}
 
 
 class _Figure(Figure):
@@ -76,9 +85,10 @@ def _thinned(values: Array, most: int) -> Array:
 
 
 def result_figures(result: EstimatesView) -> dict[str, Figure]:
-    """The ranked estimates, and the figures of the report's method section, by name."""
+    """The ranked estimates or the trend, and the figures of the report's method section, by name."""
     listing = Listing.of(result)
-    return {"estimates": _ranked(result, listing)} | method_figures(result, listing)
+    estimates = _over_time(result, result.trend) if result.trend else _ranked(result, listing)
+    return {"estimates": estimates} | method_figures(result, listing)
 
 
 def method_figures(result: EstimatesView, listing: Listing) -> dict[str, Figure]:
@@ -128,6 +138,32 @@ def _ranked(result: EstimatesView, listing: Listing) -> Figure:
     if is_named:
         axes.set_yticks(ranks, names, fontfamily=fonts, fontsize=9, parse_math=False)
     axes.set_ylim(len(order) + 0.6, 0.4)  # rank 1 is at the top
+    _add_legend(axes)
+    return figure
+
+
+def _over_time(result: EstimatesView, trend: Trend) -> Figure:
+    """The overall series in its band. A method that has none gets the series of its largest groups."""
+    drawn = [trend.overall] if trend.overall else list(trend.groups)
+    ticks = _thinned(np.arange(len(trend.names)), _MOST_TIME_TICKS)
+    texts = [subject(result), *(series.name for series in drawn), *(trend.names[tick] for tick in ticks)]
+    (_, title, *names), fonts = figure_names(no_columns(1), *texts)
+    figure, axes = _new_figure("", "", inches=(9.0, 4.0))
+    axes.set_ylabel(title, fontfamily=fonts, parse_math=False)
+    axes.set_xticks(trend.position[ticks], names[len(drawn) :], fontfamily=fonts, fontsize=9, parse_math=False)
+    for index, series in enumerate(drawn):
+        colour = _BLUE if trend.overall else f"C{index}"
+        axes.fill_between(trend.position, series.lower, series.upper, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(trend.position, series.estimate, color=colour, marker=".", label=names[index].replace("$", r"\$"))
+        if series.changed.any():
+            axes.scatter(
+                trend.position[series.changed], series.tested[series.changed], c=_RED, zorder=3, label="Changed"
+            )
+    for kind, of_kind in spans(trend).items():
+        label, style = _TIME_MARKS[kind]
+        for index, (start, end) in enumerate(of_kind):
+            draw = partial(axes.axvspan, start, end) if end > start else partial(axes.axvline, start)
+            draw(label=None if index else label, **style)
     _add_legend(axes)
     return figure
 

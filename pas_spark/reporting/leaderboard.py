@@ -9,7 +9,7 @@ import numpy as np
 
 from pas_spark.base.arrays import Array, highest_first
 from pas_spark.reporting.cells import number_text, resolution_of
-from pas_spark.reporting.names import group_names, visible
+from pas_spark.reporting.names import PAGE_LENGTH, group_names, visible
 from pas_spark.reporting.view import Levels, Standing
 from pas_spark.stats.decisions import ranks
 
@@ -20,7 +20,7 @@ _ROUNDING_SLACK = 1e-9  # so that a value on a round number does not push the ax
 
 @dataclass(frozen=True)
 class Axis:
-    """The scale on which a leaderboard draws its dots and bars."""
+    """The scale on which a leaderboard or a chart is drawn."""
 
     low: float
     high: float
@@ -38,9 +38,11 @@ class Axis:
 
     def percent(self, value: float) -> float:
         """How far along the axis a value lies, from 0 to 100."""
+        return float(self.percents(np.asarray(value)))
+
+    def percents(self, values: Array) -> Array:
         length = (self.high - self.low) or 1
-        percent = np.clip(100 * (value - self.low) / length, 0, 100)
-        return round(float(percent), 2)
+        return np.asarray(np.clip(100 * (values - self.low) / length, 0, 100).round(2))
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -96,7 +98,7 @@ class _Ranked:
     names: dict[int, str]  # of the levels that the page may mention
 
     @classmethod
-    def of(cls, standing: Standing, most: int) -> _Ranked:
+    def of(cls, standing: Standing, most: int, longest_name: int) -> _Ranked:
         levels = standing.levels
         merit = -levels.estimate if standing.lower_is_better else levels.estimate
         order = highest_first(merit)
@@ -104,7 +106,7 @@ class _Ranked:
         if len(order) > most:
             places = np.concatenate([places[:_EACH_END], places[-_EACH_END:]])
         named = order[places] if standing.versus_each is None else order
-        names = dict(zip(named.tolist(), group_names(levels.keys.take(named)), strict=True))
+        names = dict(zip(named.tolist(), group_names(levels.keys.take(named), longest_name), strict=True))
         one_block = np.zeros(len(levels.estimate), dtype=np.intp)
         return cls(order=order, places=places, rank=ranks(merit, one_block), names=names)
 
@@ -122,11 +124,11 @@ class _Ranked:
         return f"the {len(levels)} ranked {', '.join(spans)}"
 
 
-def leaderboard(standing: Standing, overall: Levels | None, most: int) -> Leaderboard:
+def leaderboard(standing: Standing, overall: Levels | None, most: int, longest_name: int = PAGE_LENGTH) -> Leaderboard:
     """A standing as a leaderboard. Of more than `most` levels, only the highest and the lowest are shown."""
     levels = standing.levels
     overall = None if standing.matches else overall
-    ranked = _Ranked.of(standing, most)
+    ranked = _Ranked.of(standing, most, longest_name)
     on_the_axis = [levels.estimate[ranked.shown], levels.lower[ranked.shown], levels.upper[ranked.shown]]
     if overall:
         on_the_axis.append(overall.estimate)

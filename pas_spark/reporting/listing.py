@@ -25,6 +25,7 @@ class Listing:
     keys: int  # how many of the first columns are keys
     oddness: Array  # 0 for a problem with no note. The graver the note, the higher
     resolution: float
+    time: Array  # each problem's position in time
 
     @classmethod
     def of(cls, result: EstimatesView) -> Listing:
@@ -38,7 +39,17 @@ class Listing:
             keys=key_count,
             oddness=oddness,
             resolution=resolution_of(result.lead.estimate, result.lead.lower, result.lead.upper),
+            time=result.summary.time_positions,
         )
+
+    def newest(self, most: int = 0) -> Listing:
+        """The problems of as many of the newest periods as fit in `most` rows, and at least of the last one."""
+        has_rows = self.column("n_labeled") + self.column("n_unlabeled") > 0
+        too_old = np.sort(self.time)[-most - 1] if len(self.time) > most else -np.inf
+        is_kept = (self.time > too_old) | (self.time == self.time[has_rows].max())
+        if is_kept.all():
+            return self
+        return replace(self, table=self.table.filter(is_kept), oddness=self.oddness[is_kept], time=self.time[is_kept])
 
     def choose(self, most: int) -> Array:
         """The row numbers of at most `most` problems.

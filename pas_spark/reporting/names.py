@@ -13,6 +13,13 @@ from pas_spark.tables.cell_text import as_text
 # The most characters of a name that are shown whole.
 PAGE_LENGTH = 400
 TERMINAL_LENGTH = 80
+_PERIOD_FORMATS = {
+    "hour": "%Y-%m-%d %H:%M %Z",
+    "day": "%Y-%m-%d",
+    "week": "week of %Y-%m-%d",
+    "month": "%Y-%m",
+    "year": "%Y",
+}
 # Control and direction characters could rewrite a terminal or reorder a page. The others have no width.
 _UNSEEN = re.compile("[\x00-\x1f\x7f-\x9f\xad\u200b\u2028-\u202e\u2060\u2066-\u2069\ufeff]")
 
@@ -26,7 +33,8 @@ def value_names(column: pa.Array | pa.ChunkedArray, longest: int = PAGE_LENGTH) 
     """A name for each value of a column. Equal values get equal names, and different values different ones."""
     values = as_text(column).to_pylist()
     distinct = list(dict.fromkeys(values))
-    names = distinct_names([_spelled(value) for value in distinct], longest)
+    texts = [_spelled(value) for value in distinct]
+    names = distinct_names(_without_idle_zeros(texts) if pa.types.is_timestamp(column.type) else texts, longest)
     name_of = dict(zip(distinct, names, strict=True))
     return [name_of[value] for value in values]
 
@@ -43,6 +51,16 @@ def group_names(keys: pa.Table, longest: int = PAGE_LENGTH) -> list[str]:
             names = [f"{visible(key[:longest])} {name}" for name in names]
         columns.append(names)
     return _numbered([" / ".join(parts) for parts in zip(*columns, strict=True)])
+
+
+def period_names(times: pa.Table, period: str | None) -> list[str]:
+    """A name for each period. `times` has one column, which holds their starts if they were cut by `period`."""
+    if period is None:
+        return group_names(times, TERMINAL_LENGTH) if times.num_rows else []
+    starts = times.column(0).to_pylist()
+    if period == "quarter":
+        return [f"{start.year} Q{(start.month + 2) // 3}" for start in starts]
+    return [format(start, _PERIOD_FORMATS[period]) for start in starts]
 
 
 def distinct_names(texts: Sequence[str], longest: int) -> list[str]:
@@ -70,6 +88,14 @@ def _spelled(value: str | None) -> str:
     if not value:
         return "(empty)"
     return f'"{visible(value)}"' if value != value.strip() else visible(value)
+
+
+def _without_idle_zeros(times: list[str]) -> list[str]:
+    """Timestamps without the parts that are 0 in all of them: the fraction of a second, and then the time of day."""
+    for zeros in (r"\.0+(?!\d)", r" 00:00:00Z?$"):
+        if all(re.search(zeros, time) or time == "(null)" for time in times):
+            times = [re.sub(zeros, "", time) for time in times]
+    return times
 
 
 def _cut(text: str, differences: set[int], longest: int) -> str:

@@ -14,12 +14,12 @@ import pyarrow as pa
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import require
 from pas_spark.outputs.destination import to_json
-from pas_spark.reporting import heat_map, sentences, trust
+from pas_spark.reporting import heat_map, sentences, trend_chart, trend_sentences, trust
 from pas_spark.reporting.cells import text_rows
 from pas_spark.reporting.leaderboard import leaderboard
 from pas_spark.reporting.listing import Listing
 from pas_spark.reporting.names import visible
-from pas_spark.reporting.view import Confusion, EstimatesView, Findings, Standing
+from pas_spark.reporting.view import Confusion, EstimatesView, Findings, Standing, Trend
 
 # The table of every group is cut to both of these, so that the page stays small enough to send.
 MOST_ROWS = 5000
@@ -115,14 +115,24 @@ def _grid(listing: Listing, chosen: Array) -> Grid:
     return Grid(header, range(listing.keys, len(names) - 1), rows)
 
 
-def _all_that_fit(listing: Listing) -> Grid:
-    """As many rows as the page has room for."""
+def _all_that_fit(listing: Listing) -> tuple[Grid, list[str]]:
+    """As many rows as the page has room for, and notes on what was left out."""
     most = MOST_ROWS
     while True:
-        grid = _grid(listing, listing.choose(most))
+        newest = listing.newest(most)
+        grid = _grid(newest, newest.choose(most))
         if sum(_most_bytes(cell) for cells, _ in grid.rows for cell in cells) <= _MOST_TABLE_BYTES:
-            return grid
+            break
         most //= 2
+    notes = []
+    if newest.table.num_rows < listing.table.num_rows:
+        notes.append(f"This is the newest {sentences.counted(len(np.unique(newest.time)), 'period')} only.")
+    if len(grid.rows) < newest.table.num_rows:
+        notes.append(
+            f"The table shows {len(grid.rows):,} of {newest.table.num_rows:,} groups: {grid.marked:,} of the "
+            f"{np.count_nonzero(newest.oddness):,} that have a note, and others spread evenly by rank."
+        )
+    return grid, [" ".join([*notes, "The output table has all."])] if notes else []
 
 
 def _most_bytes(cell: str) -> int:
@@ -139,8 +149,11 @@ def _title(result: EstimatesView, findings: Findings) -> str:
         return f"Ratings from head-to-head matches, by {visible(result.summary.schema.label)}"
     subject = sentences.subject(result)
     title = subject[0].upper() + subject[1:]
-    keys = result.summary.schema.by
-    return f"{title} by {visible(', '.join(keys))}" if keys else title
+    schema = result.summary.schema
+    keys = schema.by[:-1] if schema.time else schema.by
+    if keys:
+        title += f" by {visible(', '.join(keys))}"
+    return f"{title}, over time" if schema.time else title
 
 
 def _least_certain(listing: Listing) -> Grid | None:
@@ -180,8 +193,10 @@ def _result_values(result: EstimatesView, findings: Findings, listing: Listing, 
     heat = None
     if findings.crossed:
         heat = heat_map.heat_map(findings.crossed, min(most_entries, heat_map.MOST_ROWS))
-    return {
+    values = {
         "lead": "findings.html",
+        "trend": None,
+        "when": "",
         "title": _title(result, findings),
         "provenance": sentences.provenance(diagnostics),
         "finding": boards[0].finding if boards else None,
@@ -194,28 +209,79 @@ def _result_values(result: EstimatesView, findings: Findings, listing: Listing, 
         "boards": boards,
         "heat": heat,
         "shades": heat_map.SHADES,
-        "least_certain": _least_certain(listing),
+        "least_certain": _least_certain(listing.newest()),
         "label_advice": sentences.label_advice(diagnostics),
         "assumptions": trust.assumptions(result.summary.schema),
         "how_to_read": trust.how_to_read(diagnostics),
         "worth": trust.prediction_worth(diagnostics),
     }
+    trend = result.trend
+    if trend is None:
+        return values
+    finding, *lines = trend_sentences.describe_trend(result, trend)
+    return values | {
+        "finding": finding,
+        "overall": None,
+        "lines": sentences.describe_result(result),
+        "trend": _trend_values(trend, lines, most_entries),
+        "when": ", over all the periods" if match_lines else f", {trend.names[-1]}",
+    }
+
+
+def _trend_values(trend: Trend, lines: list[str], most_periods: int) -> dict[str, Any]:
+    overall = trend_chart.chart(trend.overall, trend) if trend.overall else None
+    groups = list(filter(None, (trend_chart.chart(series, trend) for series in trend.groups)))
+    drawn = [overall, *groups] if overall else groups
+    notes = [trend_sentences.how_changes_are_found(trend)] if trend.is_tested else []
+    if len(trend.names) > trend_chart.MOST_PERIODS:
+        notes.append(f"The charts show the last {trend_chart.MOST_PERIODS:,} of {len(trend.names):,} {trend.unit}s.")
+    is_whole = len(trend.names) <= most_periods
+    return {
+        "lines": lines,
+        "unit": trend.unit,
+        "overall": overall,
+        "notes": notes,
+        "table": _period_grid(trend, most_periods) if overall else None,
+        "table_title": "The figures" if is_whole else f"The figures of the last {most_periods} {trend.unit}s",
+        "groups": groups,
+        **_group_chart_texts(trend),
+        "has_band": any(chart.band for chart in drawn),
+        "has_changes": any(chart.changes for chart in drawn),
+        "marks": {kind for chart in drawn for kind, _, _ in chart.stripes},
+    }
+
+
+def _group_chart_texts(trend: Trend) -> dict[str, str]:
+    if trend.last_change is None:
+        return {}
+    keys = visible(", ".join(trend.group_keys))
+    moved = np.count_nonzero(trend.last_change >= 0)
+    shown = len(trend.groups)
+    if not moved:
+        count = len(trend.last_change)
+        note = f"These are the {shown} of {count:,} with the most rows. " if shown < count else ""
+        return {"groups_title": f"By {keys}", "groups_note": note + "None clearly changed." * trend.is_tested}
+    note = f"These are the {shown} of {moved:,} that changed last. " if shown < moved else ""
+    note += "A dot off its line is what the labels alone show, where only they are clear."
+    return {"groups_title": f"What moved, by {keys}", "groups_note": note}
+
+
+def _period_grid(trend: Trend, most: int) -> Grid:
+    assert trend.overall
+    table = trend_chart.period_table(trend, most)
+    texts = text_rows(table, keys=0, resolutions=dict.fromkeys(table.column_names, trend.overall.resolution))
+    header = [_HEADINGS.get(name, name) for name in table.column_names]
+    rows = list(zip(texts, trend.overall.changed[-most:].tolist(), strict=True))
+    return Grid(header, range(1, len(header) - 1), rows)
 
 
 def result_page(result: EstimatesView, findings: Findings) -> str:
     """A result's report, as a whole HTML document."""
     listing = Listing.of(result)
-    grid = _all_that_fit(listing)
-    notes = []
-    if len(grid.rows) < listing.table.num_rows:
-        notes.append(
-            f"The table shows {len(grid.rows):,} of {listing.table.num_rows:,} groups: {grid.marked:,} of the "
-            f"{np.count_nonzero(listing.oddness):,} that have a note, and others spread evenly by rank. "
-            "The output table has all."
-        )
+    grid, notes = _all_that_fit(listing)
     values = _result_values(result, findings, listing, _PAGE_ENTRIES) | {
         "listing": grid,
-        "listing_title": "Every group",
+        "listing_title": "Every group and period" if result.trend else "Every group",
         "listing_notes": notes,
         "method": sentences.describe_method(result.diagnostics),
     }
@@ -225,7 +291,7 @@ def result_page(result: EstimatesView, findings: Findings) -> str:
 def result_card(result: EstimatesView, findings: Findings) -> str:
     """A result's findings, as a piece of HTML for a notebook. It needs no script and no matplotlib."""
     listing = Listing.of(result)
-    grid = None if findings.standings else _grid(listing, listing.choose(_FEW_ENTRIES))
+    grid = None if findings.standings or result.trend else _grid(listing, listing.choose(_FEW_ENTRIES))
     return _card(_result_values(result, findings, listing, _FEW_ENTRIES) | {"listing": grid})
 
 

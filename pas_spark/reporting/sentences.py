@@ -118,19 +118,28 @@ def describe_result(result: EstimatesView) -> list[str]:
     counts = diagnostics["counts"]
     method = diagnostics["method"]
     lines = [
-        f"{counted(counts['problems'], 'group')}, estimated from {counted(counts['labeled'], 'label')} and "
+        f"{_extent(result)}, estimated from {counted(counts['labeled'], 'label')} and "
         f"{counted(counts['unlabeled'], 'unlabelled row')}.",
         *_labels_saved(result),
     ]
     unusual = [f"{count:,} with {STATUS_WORDS[name]}" for name, count in counts["status"].items() if name != "ok"]
     if unusual:
-        lines.append(f"Groups to note: {', '.join(unusual)}.")
+        lines.append(f"{'Figures' if result.trend else 'Groups'} to note: {', '.join(unusual)}.")
     if "no_labels" in counts["status"] and diagnostics["predictions"] and method != DEFAULT:
         lines.append(f"With method {method}, a group with no labels rests on the model's own mean.")
     lines += _beyond_the_scale(result)
     if not METHODS[method].has_posterior:
-        lines.append(f"Method {method} cannot give an overall figure or compare groups. {DEFAULT} can.")
+        task = "find changes" if result.trend else "compare groups"
+        lines.append(f"Method {method} cannot give an overall figure or {task}. {DEFAULT} can.")
     return lines
+
+
+def _extent(result: EstimatesView) -> str:
+    count = result.diagnostics["counts"]["problems"]
+    if result.trend is None:
+        return counted(count, "group")
+    periods = counted(len(result.trend.names), result.trend.unit)
+    return f"{counted(count, 'figure')} over {periods}" if result.trend.groups else periods
 
 
 def _beyond_the_scale(result: EstimatesView) -> list[str]:
@@ -228,9 +237,12 @@ def describe_backtest(diagnostics: dict[str, Any], records: list[dict[str, Any]]
     """What a backtest did, and the best method at each fraction. `records` are the rows of its table."""
     counts = diagnostics["counts"]
     metric = "" if diagnostics["metric"] == "mean" else f"the {diagnostics['metric']} and "
+    extent = counted(counts["problems"], "group")
+    if "periods" in counts:
+        extent = f"{counts['series']:,} series over {counted(counts['periods'], 'period')}"
     lines = [
         f"Labels were hidden in {diagnostics['splits']:,} random splits of {counts['labeled']:,} rows in "
-        f"{counted(counts['problems'], 'group')}, for {metric}the estimand {diagnostics['estimand']}."
+        f"{extent}, for {metric}the estimand {diagnostics['estimand']}."
     ]
     for fraction in dict.fromkeys(record["fraction"] for record in records):
         at_fraction = [record for record in records if record["fraction"] == fraction]
@@ -256,7 +268,9 @@ def _describe_best_method(records: list[dict[str, Any]], level: str) -> list[str
 def describe_plan(diagnostics: dict[str, Any]) -> list[str]:
     """How many rows to label, and what that should do to the intervals."""
     rows = counted(diagnostics["extra_labels"], "more row")
-    groups = counted(diagnostics["counts"]["problems"], "group")
+    period = diagnostics.get("period")
+    groups = counted((period or diagnostics["counts"])["problems"], "group")
+    rows += f" of the newest period, {period['name']}" if period else ""
     request = f"Label {rows}, in {diagnostics['problems_with_extra_labels']:,} of {groups}."
     if diagnostics["width_before"] is None or diagnostics["width_after"] is None:
         return [
@@ -265,4 +279,10 @@ def describe_plan(diagnostics: dict[str, Any]) -> list[str]:
         ]
     before = number_text(diagnostics["width_before"], diagnostics["width_after"])
     after = number_text(diagnostics["width_after"], diagnostics["width_after"])
-    return [request, f"The mean width of the intervals should go from {before} to {after}."]
+    lines = [request, f"The mean width of the intervals should go from {before} to {after}."]
+    if period and period["width_after"] is not None:
+        width = number_text(period["width_after"], period["width_after"])
+        lines.append(f"The period's overall figure will rest on its own labels, with a width of about {width}.")
+        if period["width_after"] > period["width_before"]:
+            lines.append("It is narrower now only because it leans on the earlier periods, and so could miss a jump.")
+    return lines

@@ -32,6 +32,8 @@ def assumptions(schema: SummarySchema) -> list[str]:
         lines.append(f"Rows with the same {design.cluster} were picked together, or may be alike.")
     else:
         lines.append("Rows were picked one by one, not a document, user or conversation at a time.")
+    if schema.time:
+        lines.append("A period's labels so far are a random sample of it, not just the quickest to give.")
     if design.row_weight:
         lines.append(f"Each row counts by its {design.row_weight}.")
     if design.ratings:
@@ -45,7 +47,8 @@ def _how_rows_were_picked(schema: SummarySchema) -> str:
     design = schema.design
     if design.label_probability:
         return f"Each labelled row was picked with the chance in {design.label_probability}."
-    within = ["each group"] if schema.by else []
+    within = ["each group"] if len(schema.by) > bool(schema.time) else []
+    within += ["each period"] if schema.time else []
     within += [f"each value of {name}" for name in design.strata]
     if design.cuts:
         cuts = ", ".join(f"{cut:g}" for cut in design.cuts)

@@ -1,11 +1,15 @@
 """The plain data that is drawn for a run's estimates."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from pas_spark.base.arrays import Array
+from pas_spark.reporting.cells import resolution_of
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.shift import Shift
 from pas_spark.summary import Summary
@@ -20,6 +24,7 @@ class EstimatesView:
     summary: Summary
     lead: Fit  # the first method's, over the problems that have rows
     shift: Shift
+    trend: Trend | None = None  # if there is a time
 
     @property
     def is_stratified(self) -> bool:
@@ -69,8 +74,46 @@ class Confusion:
 
 
 @dataclass(frozen=True)
+class Series:
+    """One group's figures, with an entry for each period of the trend. They are NaN where there are none."""
+
+    name: str
+    estimate: Array
+    lower: Array
+    upper: Array
+    tested: Array  # what was compared with the baseline. Where only the labels show a change, it is their own figure
+    baseline: Array
+    changed: Array
+
+    @cached_property
+    def resolution(self) -> float:
+        return resolution_of(self.estimate, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The periods that have rows, in the order of time, and what happened in them."""
+
+    names: list[str]
+    unit: str  # what a period is called
+    position: Array  # neighbours are 1 apart
+    labels: Array
+    rows: Array
+    has_new_model: Array
+    missing: list[str]  # the names of the periods that have no rows
+    is_tested: bool  # whether changes were looked for
+    first_tested: int  # the periods before this one were not looked at
+    window: int
+    false_alarm_rate: float
+    overall: Series | None = None
+    group_keys: tuple[str, ...] = ()
+    groups: tuple[Series, ...] = ()  # those worth a chart, from the one that changed last
+    last_change: Array | None = None  # for every group, the last period in which it changed, or -1
+
+
+@dataclass(frozen=True)
 class Findings:
-    """What a report leads with: the overall figure, the leaderboards and the heat map."""
+    """What a report leads with: the overall figure, the leaderboards and the heat map. With time, the newest ones."""
 
     overall: Levels | None
     standings: list[Standing]

@@ -18,7 +18,7 @@ from pas_spark.results.strengths import Matches, as_rating, one_side_warnings, s
 from pas_spark.stats import decisions
 from pas_spark.stats.posterior import Posterior
 from pas_spark.stats.strengths import look_like_matches
-from pas_spark.tables.keys import no_columns
+from pas_spark.tables.keys import no_columns, take_rows
 
 _MOST_KEYS = 3
 _MOST_IN_PAIRS = 100
@@ -32,7 +32,7 @@ class Finder:
 
     @cached_property
     def overall(self) -> Levels | None:
-        levels = self._levels(self.answers.groups([])) if self.has_posterior else None
+        levels = self._levels(self._groups([])) if self.has_posterior else None
         return levels if levels and np.isfinite(levels.estimate).all() else None
 
     @cached_property
@@ -52,7 +52,7 @@ class Finder:
         if len(varied) == 2:
             crossed = replace(self._problems, keys=keys.select(varied))
         elif len(varied) > 2 and self.has_posterior:
-            crossed = self._levels(self.answers.groups(varied[:2]))
+            crossed = self._levels(self._groups(varied[:2]))
         if len(varied) > 1:
             fewer, more = sorted(sizes[name] for name in varied[:2])
             if len(varied) > 2 or not asked or fewer > heat_map.MOST_COLUMNS or more > heat_map.MOST_ROWS:
@@ -62,11 +62,39 @@ class Finder:
         return Findings(self.overall, standings, crossed, self._confusion(), tuple(notes))
 
     @cached_property
+    def of_periods(self) -> Groups:
+        """The overall figure of each period. With no time there is one."""
+        return self.answers.groups(self._time_key)
+
+    @cached_property
+    def _time_key(self) -> list[str]:
+        schema = self.answers.summary.schema
+        return [schema.by[-1]] if schema.time else []
+
+    @cached_property
+    def _is_newest(self) -> Array:
+        """For each problem that has rows. With no time, all are."""
+        position = self.answers.summary.time_positions[self.answers.filled]
+        return np.asarray(position == position.max())
+
+    @cached_property
     def _problems(self) -> Levels:
+        """Those of the newest period, without their time."""
         summary = self.answers.summary
         lead = self.answers.fit.of_problems
+        newest = np.flatnonzero(self.answers.filled)[self._is_newest]
+        keys = summary.keys.select(range(summary.keys.num_columns - len(self._time_key)))
+        estimate, lower, upper = (figure[self._is_newest] for figure in (lead.estimate, lead.lower, lead.upper))
         rows = summary.problems.n_labeled + summary.problems.n_unlabeled
-        return Levels(summary.keys.filter(rows > 0), lead.estimate, lead.lower, lead.upper, rows[rows > 0])
+        return Levels(take_rows(keys, newest), estimate, lower, upper, rows[newest])
+
+    def _groups(self, names: list[str]) -> Groups:
+        """The groups of the newest period."""
+        groups = self.answers.groups([*names, *self._time_key]) if names else self.of_periods
+        if self._time_key:
+            newest, of_problem = np.unique(groups.of_problem[self._is_newest], return_inverse=True)
+            groups = Groups(take_rows(groups.keys.select(names), newest), of_problem, groups.posterior.take(newest))
+        return groups
 
     def _levels(self, groups: Groups) -> Levels:
         estimate, lower, upper = self.answers.estimates(groups).values()
@@ -76,7 +104,7 @@ class Finder:
         if not self.has_posterior:
             levels = replace(self._problems, keys=self._problems.keys.select(names))
             return Standing(levels, lower_is_better=self.answers.lower_is_better)
-        groups = self.answers.groups(names)
+        groups = self._groups(names)
         return self._compared(self._levels(groups), groups.posterior, self.overall)
 
     def _players(self, sides: list[str]) -> Standing | None:
@@ -102,7 +130,7 @@ class Finder:
 
     def _compared(self, levels: Levels, posterior: Posterior, overall: Levels | None) -> Standing:
         standing = Standing(levels, lower_is_better=self.answers.lower_is_better)
-        if len(self._problems.rows) <= _MOST_DRAWN:
+        if len(self._is_newest) <= _MOST_DRAWN:
             _, lower, upper = self.answers.ranks(posterior, np.zeros(len(posterior), dtype=np.intp))
             standing = replace(standing, rank_range=(lower, upper))
         if len(posterior) <= _MOST_IN_PAIRS:
@@ -134,7 +162,7 @@ class Finder:
         true_negative = np.clip(accuracy.mean[0] - true_positive, 0, 1 - predicted)
         shares = [[true_negative, 1 - predicted - true_negative], [predicted - true_positive, true_positive]]
         lower, upper = accuracy.interval(self.answers.alpha)
-        agreement = Levels(no_columns(1), accuracy.mean, lower, upper, self._problems.rows.sum(keepdims=True))
+        agreement = Levels(no_columns(1), accuracy.mean, lower, upper, np.array([mass.sum()]))
         return Confusion(design.threshold, np.array(shares), agreement)
 
     def _versus_each(self, posterior: Posterior) -> Array:

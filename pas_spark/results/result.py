@@ -16,13 +16,15 @@ from pas_spark.base.logs import log
 from pas_spark.reporting import pages, saving, sentences
 from pas_spark.reporting.cells import resolution_of, text_rows
 from pas_spark.reporting.names import TERMINAL_LENGTH
-from pas_spark.reporting.view import EstimatesView
+from pas_spark.reporting.trend_sentences import describe_trend
+from pas_spark.reporting.view import EstimatesView, Trend
 from pas_spark.results.answers import Answer, Changes, Comparison, Exceedance, Ranking, Rollup
 from pas_spark.results.changes import ChangeTables
 from pas_spark.results.findings import Finder
 from pas_spark.results.questions import AnswerTables, Names
 from pas_spark.results.result_table import ResultTable
 from pas_spark.results.strengths import Matches, Strengths, one_side_warnings
+from pas_spark.results.trend import TrendFinder
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Fit
 from pas_spark.stats.posterior import Posterior
@@ -176,18 +178,28 @@ class Result(ResultTable):
         return Finder(AnswerTables(self.summary, self.fit, lower_is_better), has_posterior)
 
     def describe(self) -> list[str]:
-        """The overall figure, and what the model saved, as sentences."""
-        return [*sentences.describe_overall(self.view(), self.finder.overall), *sentences.describe_result(self.view())]
+        """The overall figure, and what the model saved, as sentences. With `time`, the first says what changed."""
+        view = self.view()
+        if view.trend:
+            return [*describe_trend(view, view.trend), *sentences.describe_result(view)]
+        return [*sentences.describe_overall(view, self.finder.overall), *sentences.describe_result(view)]
 
     def view(self) -> EstimatesView:
-        return EstimatesView(self.table, self.diagnostics, self.summary, self.lead, self.shift)
+        return EstimatesView(self.table, self.diagnostics, self.summary, self.lead, self.shift, self._trend)
+
+    @cached_property
+    def _trend(self) -> Trend | None:
+        if self.summary.schema.time is None:
+            return None
+        change_tables = self._change_tables if self.finder.has_posterior else None
+        return TrendFinder(self.finder, self.diagnostics["settings"], change_tables).trend()
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """A self-contained HTML page, also written to `path` if one is given."""
         return saving.save(pages.result_page(self.view(), self.finder.findings), path, self.inputs)
 
     def figures(self) -> dict[str, Figure]:
-        """Matplotlib figures by name: the ranked estimates, and those of the report's method section."""
+        """Matplotlib figures by name: the ranked estimates or the trend, and those of the report's method section."""
         return pages.charts().result_figures(self.view())
 
     def _repr_html_(self) -> str:
@@ -195,6 +207,8 @@ class Result(ResultTable):
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {warning}" for warning in self.diagnostics["warnings"]]
+        if self.summary.schema.time:
+            return "\n".join([*self.describe(), *warnings, "", *self._first_rows()])
         return "\n".join([*self._first_rows(), "", *self.describe(), *warnings])
 
     def _first_rows(self) -> list[str]:

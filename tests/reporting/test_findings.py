@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import pas_spark
+from pas_spark import cli
 from pas_spark.reporting.leaderboard import leaderboard
 from pas_spark.reporting.view import Levels, Standing
 from tests.helpers import COLUMNS, ROOT, make_rows
@@ -76,6 +77,15 @@ def test_the_title_and_the_ranks_are_in_the_users_terms(method):
     ranks = result.rank().to_pandas()
     assert ranks.brand.tolist() == ["liked", "middling", "disliked"]
     assert ranks["rank"].tolist() == ranks.rank_lower.tolist() == ranks.rank_upper.tolist() == [1, 2, 3]
+
+
+def test_the_terminal_starts_with_the_title_and_the_finding(tmp_path, capsys):
+    sentiments().to_csv(tmp_path / "rows.csv", index=False)
+    flags = "--by brand --label sentiment --label-map negative=1 positive=0 --better lower --title Complaints"
+    assert cli.main(["estimate", "--input", str(tmp_path / "rows.csv"), "--engine", "local", *flags.split()]) == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith("Complaints\nliked is clearly first, where lower is better.\n")
+    assert f"Overall share of negative: {(sentiments().sentiment == 'negative').mean():.3f}" in printed
 
 
 def test_matches_get_a_leaderboard_of_players_and_language_pairs_do_not():
