@@ -31,8 +31,10 @@ from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.moments.variables import LABEL
 from pas_spark.results.backtest import Backtest
 from pas_spark.scoring.devices import TaskResources
+from pas_spark.stats.fit import Question
 from pas_spark.stats.splits import LabeledRows, Splittable, score_methods
 from pas_spark.summary import Summary
+from pas_spark.summary.entries import sorted_problems
 from pas_spark.summary.storage import is_summary
 from pas_spark.tables import keys
 from pas_spark.tables.source import Batches
@@ -88,10 +90,12 @@ def _read(job: Job) -> tuple[Summary, Splittable]:
     if skipped := report.total(RowsUnlabeled):
         warnings.append(f"{skipped:,} rows have no label, and were left out of the backtest.")
 
-    group, _ = keys.sorted_groups(descriptors.select(range(len(settings.keys))))
+    schema = scans.summary_schema(scan, job, report)
+    group, _ = sorted_problems(descriptors.select(range(len(settings.keys))), schema.time)
     enough = np.bincount(group)[group] >= 2
     if not enough.any():
-        raise PasError("No group has two labelled rows, so there is no label to hide. Check the label column.")
+        cure = "Check the label column, or ask for a longer period." if schema.time else "Check the label column."
+        raise PasError(f"No group has two labelled rows, so there is no label to hide. {cure}")
     if not enough.all():
         warnings.append(f"{(~enough).sum():,} groups have one labelled row, and were left out of the backtest.")
     # Sorting by value too makes the splits the same for any row order and engine.
@@ -100,7 +104,7 @@ def _read(job: Job) -> tuple[Summary, Splittable]:
     variables = {name: column[order] for name, column in zip(numbers, columns, strict=True)}
     fine_group, fine_keys = keys.group_rows(descriptors := keys.take_rows(descriptors, order))
     partial = fine_keys, ProblemMoments.of_rows(scan.layout, fine_group, fine_keys.num_rows, variables)
-    summary = Summary.of_partials([partial], scans.summary_schema(scan, job, report), warnings=tuple(warnings))
+    summary = Summary.of_partials([partial], schema, warnings=tuple(warnings))
     predictions = [variables[name] for name in scan.layout.predictions]
     rows = LabeledRows(np.unique(group[order], return_inverse=True)[1], variables[LABEL], predictions)
     if gathered:
@@ -119,6 +123,11 @@ def _fraction_warnings(rows: Splittable, fractions: list[float], cluster: str | 
         for asked, shown in reached.items()
         if abs(shown - asked) > _FRACTION_SLACK * asked
     ]
+
+
+def _extent(question: Question) -> dict[str, int]:
+    timeline = question.timeline
+    return {"series": int(timeline.series.max()) + 1, "periods": timeline.periods} if timeline else {}
 
 
 def run(job: Job) -> Backtest:
@@ -176,7 +185,7 @@ def _backtest(job: Job) -> Backtest:
         "metric": settings.metric,
         "alpha": settings.alpha,
         "splits": settings.splits,
-        "counts": {"problems": len(summary), "labeled": len(rows.group), **job.usage},
+        "counts": {"problems": len(summary), "labeled": len(rows.group), **_extent(question), **job.usage},
         "checks": checks,
         "warnings": warnings,
         "settings": settings.recorded("backtest"),

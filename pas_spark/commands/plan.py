@@ -15,19 +15,23 @@ from pas_spark.base.logs import log
 from pas_spark.base.version import __version__
 from pas_spark.commands.estimate import estimate_summary
 from pas_spark.commands.job import Job
-from pas_spark.commands.plan_cells import PlanCells, without_skipped_rows
+from pas_spark.commands.plan_cells import PlanCells, cells_to_plan_for
 from pas_spark.commands.plan_draw import BudgetTooSmall, draw
 from pas_spark.commands.plan_first import first_labels
 from pas_spark.commands.plan_sheet import Sheet
 from pas_spark.commands.summarize import gather
 from pas_spark.moments.units import NO_CLUSTER
 from pas_spark.outputs.writing import write_table
+from pas_spark.reporting.names import period_names
+from pas_spark.reporting.sentences import counted
 from pas_spark.results.plan import Plan
 from pas_spark.results.result import Result
 from pas_spark.settings import Settings
 from pas_spark.stats.blocks import linked_blocks
+from pas_spark.stats.constants import ENOUGH_LABELS
 from pas_spark.stats.forecast import Forecast
 from pas_spark.stats.methods import DEFAULT
+from pas_spark.stats.period_plan import PeriodPlan
 from pas_spark.stats.planning import at_one_rate, for_budget, for_width
 from pas_spark.summary import Summary
 from pas_spark.tables import catalog, keys
@@ -78,6 +82,7 @@ class _Allocation:
     width: float | None
     forecast: Forecast | None  # for the available rows. There is none before the first label
     warnings: list[str]
+    period: PeriodPlan | None = None  # if there is a time, and a forecast
 
     def evened(self, block: Array) -> Array:
         """About as many labels, with all the cells of a block labelled at one rate."""
@@ -92,7 +97,7 @@ def make_plan(job: Job) -> Plan:
     _check_settings(settings)
     summary = gather(job)
     pilot = _pilot(summary, job)
-    cells, warnings = without_skipped_rows(job, PlanCells.of(summary))
+    cells, warnings = cells_to_plan_for(job, summary)
     allocation = _allocate(settings, summary, cells, pilot)
     rows, extra, draw_warnings = _drawn(job, summary, allocation)
     warnings += [*draw_warnings, *allocation.warnings]
@@ -101,6 +106,7 @@ def make_plan(job: Job) -> Plan:
             "Another round changes the chances of the earlier labels too, and only the plan's sheet carries them. "
             "Plan with id, give all the rows as the input, and pass the filled sheet to estimate with --labels."
         )
+    warnings += _few_label_warnings(summary, cells, extra)
     if pilot is None:
         warnings = [*summary.warnings, *keys.lookalike_warnings(summary.keys), *warnings]
     for warning in warnings:
@@ -108,7 +114,7 @@ def make_plan(job: Job) -> Plan:
 
     counts = dict(zip(COUNTS, (extra, cells.labeled, cells.available), strict=True))
     columns = {name: np.bincount(cells.problem, count).astype(np.int64) for name, count in counts.items()}
-    columns |= _figures(pilot, cells, extra)
+    columns |= _figures(allocation, extra)
     found: dict[str, Any] = {"counts": summary.counts(), "warnings": []} if pilot is None else pilot.diagnostics
     skipped = {"skipped": int(cells.skipped.sum())} if cells.skipped.any() else {}
     diagnostics: dict[str, Any] = {
@@ -119,12 +125,13 @@ def make_plan(job: Job) -> Plan:
         "extra_labels": int(extra.sum()),
         "problems_with_extra_labels": int(np.count_nonzero(columns["extra_labels"])),
         **{name: None if pilot is None else float(np.nanmean(columns[name])) for name in FIGURES},
+        **({"period": _period_diagnostics(summary, allocation, extra)} if summary.schema.time else {}),
         "counts": {**found["counts"], **skipped},
         "warnings": [*found["warnings"], *warnings],
         "settings": settings.recorded("plan"),
     }
     return Plan(
-        _group_table(summary, columns),
+        _group_table(summary, cells, columns),
         diagnostics,
         summary.inputs,
         job.engine.started_session,
@@ -154,26 +161,57 @@ def _pilot(summary: Summary, job: Job) -> Result | None:
 
 
 def _allocate(settings: Settings, summary: Summary, cells: PlanCells, pilot: Result | None) -> _Allocation:
-    _check_budget(settings.budget or 0, cells)
+    _check_budget(settings.budget or 0, summary, cells)
     if pilot is None:
         extra, warnings = first_labels(settings, summary, cells)
         return _Allocation(cells, extra, width=settings.width, forecast=None, warnings=warnings)
-    forecast = Forecast.of(pilot.fit, cells.available)
+    forecast = Forecast.of(pilot.fit, cells.available, cells.in_survey)
+    period = PeriodPlan(forecast) if summary.schema.time else None
     warnings = _width_warnings(settings.width, forecast, cells)
     if settings.width is None:
-        extra = for_budget(forecast, settings.budget or 0)
+        budget = settings.budget or 0
+        extra = period.for_budget(budget) if period else for_budget(forecast, budget)
     else:
-        extra = for_width(forecast, settings.width)
-    return _Allocation(cells, extra, width=settings.width, forecast=forecast, warnings=warnings)
+        extra = period.for_width(settings.width) if period else for_width(forecast, settings.width)
+    return _Allocation(cells, extra, width=settings.width, forecast=forecast, warnings=warnings, period=period)
 
 
-def _check_budget(budget: int, cells: PlanCells) -> None:
+def _check_budget(budget: int, summary: Summary, cells: PlanCells) -> None:
     available = cells.available.sum()
     if budget <= available:
         return
     besides = f", besides {cells.skipped.sum():,} that could not be judged" if cells.skipped.any() else ""
     cure = "Lower it." if available else "Give the rows that could be labelled too."
-    raise PasError(f"The budget is {budget:,} labels, but only {available:,} rows are unlabelled{besides}. {cure}")
+    rows = f"rows of the newest period, {_period_name(summary, cells)}," if summary.schema.time else "rows"
+    raise PasError(f"The budget is {budget:,} labels, but only {available:,} {rows} are unlabelled{besides}. {cure}")
+
+
+def _period_name(summary: Summary, cells: PlanCells) -> str:
+    time = summary.schema.time
+    assert time
+    return "".join(period_names(summary.keys.select([summary.schema.by[-1]]).take(cells.in_summary[:1]), time.period))
+
+
+def _few_label_warnings(summary: Summary, cells: PlanCells, extra: Array) -> list[str]:
+    labels = int(cells.labeled.sum() + extra.sum())
+    if summary.schema.time is None or labels >= min(ENOUGH_LABELS, cells.labeled.sum() + cells.available.sum()):
+        return []
+    return [
+        f"The newest period will have {counted(labels, 'label')}. With fewer than {ENOUGH_LABELS}, its overall figure "
+        "leans on the earlier periods, and a change that the model misses will hardly show."
+    ]
+
+
+def _period_diagnostics(summary: Summary, allocation: _Allocation, extra: Array) -> dict[str, Any]:
+    """The period that is planned for. The widths are those of its overall figure."""
+    period = allocation.period
+    has_forecast = period is not None and period.labels(extra) >= ENOUGH_LABELS
+    return {
+        "name": _period_name(summary, allocation.cells),
+        "problems": int(allocation.cells.problem.max()) + 1,
+        "width_before": period.width(np.zeros_like(extra)) if period else None,
+        "width_after": period.width(extra) if period and has_forecast else None,
+    }
 
 
 def _width_warnings(width: float | None, forecast: Forecast, cells: PlanCells) -> list[str]:
@@ -206,17 +244,23 @@ def _evened_by_labeled_clusters(summary: Summary, allocation: _Allocation) -> Ar
     units = summary.units
     filled = units.moments.n_labeled + units.moments.n_unlabeled > 0
     cell = np.unique((units.problem * (units.stratum.max() + 1) + units.stratum)[filled], return_inverse=True)[1]
+    planned = allocation.cells.in_survey
+    if summary.schema.time:
+        # The newest period may have no labelled cluster yet, so the earlier periods speak for its groups.
+        series = keys.group_rows(summary.keys.select(range(summary.keys.num_columns - 1)))[0]
+        cell = series[units.problem[filled]]
+        planned = series[allocation.cells.in_summary]
     cluster = units.cluster[filled]
-    block = linked_blocks(cell[cluster != NO_CLUSTER], cluster[cluster != NO_CLUSTER], len(allocation.extra))
+    block = linked_blocks(cell[cluster != NO_CLUSTER], cluster[cluster != NO_CLUSTER], cell.max() + 1)[planned]
     running = np.cumsum(allocation.evened(block)).round()
     return np.minimum(np.diff(running, prepend=0).astype(np.int64), allocation.cells.available)
 
 
-def _figures(pilot: Result | None, cells: PlanCells, extra: Array) -> dict[str, Array]:
+def _figures(allocation: _Allocation, extra: Array) -> dict[str, Array]:
     """Each group's squared error and interval width, now and with the extra labels. NaN where nothing shows them."""
-    if pilot is None:
-        return {name: np.full(cells.problem.max() + 1, np.nan) for name in FIGURES}
-    before = Forecast.of(pilot.fit, cells.available)
+    before = allocation.forecast
+    if before is None:
+        return {name: np.full(allocation.cells.problem.max() + 1, np.nan) for name in FIGURES}
     after = before.given(extra)
     figures = {
         "mse_before": before.error,
@@ -224,14 +268,20 @@ def _figures(pilot: Result | None, cells: PlanCells, extra: Array) -> dict[str, 
         "width_before": before.width,
         "width_after": after.width,
     }
-    return {name: np.where(np.isnan(pilot.lead.estimate), np.nan, figure) for name, figure in figures.items()}
+    period = allocation.period
+    if period and period.is_one_series:
+        for when, labels in (("before", np.zeros_like(extra)), ("after", extra)):
+            if period.labels(labels) >= ENOUGH_LABELS:
+                figures[f"mse_{when}"] = np.array([period.error(labels)])
+                figures[f"width_{when}"] = np.array([period.width(labels)])
+    return {name: np.where(before.has_estimate, figure, np.nan) for name, figure in figures.items()}
 
 
-def _group_table(summary: Summary, columns: dict[str, Array]) -> pa.Table:
-    has_rows = summary.problems.n_labeled + summary.problems.n_unlabeled > 0
+def _group_table(summary: Summary, cells: PlanCells, columns: dict[str, Array]) -> pa.Table:
+    planned = keys.take_rows(summary.keys, np.unique(cells.in_summary))
     key_names = summary.schema.key_names(COLUMNS)
     arrays = [pa.array(columns[name], from_pandas=True) for name in COLUMNS]
-    return pa.table([*keys.take_rows(summary.keys, has_rows).columns, *arrays], names=[*key_names, *COLUMNS])
+    return pa.table([*planned.columns, *arrays], names=[*key_names, *COLUMNS])
 
 
 def _cell_table(summary: Summary, cells: PlanCells, counts: dict[str, Array]) -> pa.Table | None:

@@ -20,6 +20,7 @@ from pas_spark.engines.scan import Scan
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.summary import Summary
 from pas_spark.summary.storage import is_summary
+from pas_spark.tables import keys
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,14 @@ class PlanCells:
     """The cells that have rows, in the order of a `Survey`'s. A cell is a group's rows in one stratum."""
 
     keys: pa.Table  # the keys, strata and band
-    problem: Array  # from 0, among the groups that have rows
+    problem: Array  # from 0, among the groups of these cells
+    in_summary: Array  # that group's number in the summary
+    in_survey: Array  # the cell's own number among all that have rows
     stratum: Array
     moments: ProblemMoments
     skipped: Array  # the unlabelled rows that came back as impossible to judge
+    keys_in_rows: pa.Table  # as a further pass over the rows sees them
+    needs_summaries: bool = True  # whether saved summaries among the inputs may hold some of the cells' rows
     skip_codes: tuple[str, ...] = ()  # those of `missing_labels` that mark such a row in the input's own column
 
     @classmethod
@@ -40,12 +45,32 @@ class PlanCells:
         strata = int(units.stratum.max(initial=0)) + 1
         codes, cell = np.unique((units.problem * strata + units.stratum)[has_rows], return_inverse=True)
         problem, stratum = np.divmod(codes, strata)
+        key_table = cell_keys(summary, problem, stratum)
         return cls(
-            keys=cell_keys(summary, problem, stratum),
+            keys=key_table,
+            keys_in_rows=key_table,
             problem=np.unique(problem, return_inverse=True)[1],
+            in_summary=problem,
+            in_survey=np.arange(len(codes)),
             stratum=stratum,
             moments=units.moments.take(has_rows).merge(cell, len(codes)),
             skipped=np.zeros(len(codes), dtype=np.int64),
+        )
+
+    def newest(self, summary: Summary) -> PlanCells:
+        """Those of the newest period. With no time, that is all of them."""
+        position = summary.time_positions[self.in_summary]
+        kept = np.flatnonzero(position == position.max(initial=0))
+        return replace(
+            self,
+            keys=keys.take_rows(self.keys, kept),
+            keys_in_rows=keys.take_rows(self.keys_in_rows, kept),
+            problem=np.unique(self.problem[kept], return_inverse=True)[1],
+            in_summary=self.in_summary[kept],
+            in_survey=self.in_survey[kept],
+            stratum=self.stratum[kept],
+            moments=self.moments.take(kept),
+            skipped=self.skipped[kept],
         )
 
     @property
@@ -79,7 +104,30 @@ def row_scans(job: Job, with_id: bool) -> list[Scan | None]:
     ]
 
 
-def without_skipped_rows(job: Job, cells: PlanCells) -> tuple[PlanCells, list[str]]:
+def cells_to_plan_for(job: Job, summary: Summary) -> tuple[PlanCells, list[str]]:
+    """The cells of the newest period, with their skipped rows counted, and warnings."""
+    cells = PlanCells.of(summary).newest(summary)
+    if summary.schema.time and summary.runs and _has_rows(job):
+        cells = _keyed_as_rows(cells, summary.runs[-1])
+    return _without_skipped_rows(job, cells)
+
+
+def _has_rows(job: Job) -> bool:
+    tables = [data for data in job.settings.input if not isinstance(data, Summary)]
+    return not all(is_summary(scans.open_rows(job, data)) for data in tables)
+
+
+def _keyed_as_rows(cells: PlanCells, of_rows: Summary) -> PlanCells:
+    """For rows that were given beside saved summaries. Joining those can add a model version to the rows' own keys."""
+    own = PlanCells.of(of_rows).newest(of_rows)
+    if not (np.array_equal(own.available, cells.available) and np.array_equal(own.labeled, cells.labeled)):
+        return cells
+    problem_keys = [each.keys.select(range(of_rows.keys.num_columns)) for each in (own, cells)]
+    ours, theirs = keys.group_rows(keys.concat_keys(problem_keys))[0].reshape(2, -1)
+    return replace(cells, keys_in_rows=own.keys, needs_summaries=False) if (ours == theirs).all() else cells
+
+
+def _without_skipped_rows(job: Job, cells: PlanCells) -> tuple[PlanCells, list[str]]:
     """The cells with their skipped rows counted, which takes a pass, and warnings."""
     codes = job.settings.missing_labels
     if not codes:
@@ -111,9 +159,9 @@ def _find_skipped_rows(job: Job, cells: PlanCells) -> tuple[pa.Table, bool]:
     readable = [scan for scan in every_input if scan is not None]
     tables = [SkippedRows.SCHEMA.empty_table()]
     if readable:
-        work = SkippedRows(cells.keys).count
+        work = SkippedRows(cells.keys_in_rows).count
         tables += job.engine.collect(readable, work, [SkippedRows.SCHEMA] * len(readable), TaskReport())
-    return pa.concat_tables(tables), len(readable) < len(every_input)
+    return pa.concat_tables(tables), cells.needs_summaries and len(readable) < len(every_input)
 
 
 def _placeholder(found: pa.Table, cells: PlanCells) -> int | None:

@@ -48,7 +48,7 @@ def draw(job: Job, cells: PlanCells, extra: Array, evened: Evened) -> tuple[pa.T
     """
     settings = job.settings
     threshold = _thresholds(cells, extra, by_cluster=bool(settings.cluster))
-    found = _candidates(job, Lottery(cells.keys, threshold, settings.seed, cells.skip_codes))
+    found = _candidates(job, Lottery(cells.keys_in_rows, threshold, settings.seed, cells.skip_codes), cells)
     is_open = np.isnan(found["label"].to_numpy())
     candidates = found.filter(is_open)
     if settings.cluster:
@@ -62,7 +62,7 @@ def draw(job: Job, cells: PlanCells, extra: Array, evened: Evened) -> tuple[pa.T
     cell = drawn["cell"].to_numpy()
 
     columns = dict(
-        zip((*settings.keys, *settings.design.strata), keys.take_rows(cells.keys, cell).columns, strict=False)
+        zip((*settings.keys, *settings.design.strata), keys.take_rows(cells.keys_in_rows, cell).columns, strict=False)
     )
     if settings.cluster:
         columns[settings.cluster] = drawn["cluster"]
@@ -161,7 +161,7 @@ def _chances(
     earlier = earlier.filter(changed)
     # With clusters a block spans groups, so the carrier's keys do not say whose label is revised.
     named_keys = settings.keys if settings.cluster else []
-    key_columns = keys.take_rows(cells.keys, earlier["cell"].to_numpy()).columns
+    key_columns = keys.take_rows(cells.keys_in_rows, earlier["cell"].to_numpy()).columns
     revisions = Revisions(
         ids=keys.as_array(earlier["id"]),
         labels=earlier["label"].to_numpy(),
@@ -171,13 +171,16 @@ def _chances(
     return pa.array(chance[drawn_block]), write_revisions(revisions, carrier, len(cell))
 
 
-def _candidates(job: Job, lottery: Lottery) -> pa.Table:
+def _candidates(job: Job, lottery: Lottery, cells: PlanCells) -> pa.Table:
     """The rows that `Lottery.candidates` finds in all the inputs."""
     cluster = job.settings.cluster
     all_scans = []
     for scan in row_scans(job, with_id=True):
+        if scan is None and not cells.needs_summaries:
+            continue
         if scan is None:
-            raise PasError("A summary has no items to draw. Give the rows to have them drawn, or else leave id out.")
+            rows = "the newest period as rows, and not as a summary too," if job.settings.time else "the rows"
+            raise PasError(f"A summary has no items to draw. Give {rows} to have them drawn, or else leave id out.")
         if cluster and scan.row_spec.cluster is None:
             raise PasError(
                 f"{scan.source.name} has no column {cluster!r}, and a plan needs the clusters of the unlabelled "

@@ -30,21 +30,41 @@ class ErrorCurves:
 
 @dataclass(frozen=True)
 class Forecast:
+    """It speaks only of `cells` and of their problems, though all the fit's cells take part."""
+
     fit: SurveyFit
+    cells: Array  # all the cells of some problems, in order
     room: Array  # each cell's rows that can still be labelled
     extra: Array  # those of them that are taken to be labelled
 
     @classmethod
-    def of(cls, fit: SurveyFit, room: Array) -> Forecast:
-        return cls(fit, room.astype(np.int64), np.zeros(len(room), dtype=np.int64))
+    def of(cls, fit: SurveyFit, room: Array, cells: Array | None = None) -> Forecast:
+        cells = np.arange(len(room)) if cells is None else cells
+        return cls(fit, cells, room.astype(np.int64), np.zeros(len(room), dtype=np.int64))
 
     def given(self, extra: Array) -> Forecast:
         return replace(self, extra=extra)
 
     @property
     def problem(self) -> Array:
-        """Each cell's."""
-        return self.fit.survey.problem
+        """Each cell's, from 0."""
+        return self._problems[1]
+
+    @cached_property
+    def _problems(self) -> tuple[Array, Array]:
+        return np.unique(self.fit.survey.problem[self.cells], return_inverse=True)
+
+    @cached_property
+    def extra_of_all(self) -> Array:
+        """For every cell of the fit."""
+        extra = np.zeros(len(self.fit.survey.problem), dtype=self.extra.dtype)
+        extra[self.cells] = self.extra
+        return extra
+
+    @property
+    def has_estimate(self) -> Array:
+        """For each problem. A metric can be 0/0."""
+        return np.asarray(np.isfinite(self.fit.of_problems.estimate[self._problems[0]]))
 
     @property
     def error(self) -> Array:
@@ -78,7 +98,7 @@ class Forecast:
         else:
             rest = model.prediction_noise / survey.cells.predictions.weight
         weight = np.asarray(self.fit.metric_of_problems.gradient.sum(axis=0)).ravel()
-        return ErrorCurves(weight**2 * scale, held, weight**2 * rest)
+        return ErrorCurves(*(part[self.cells] for part in (weight**2 * scale, held, weight**2 * rest)))
 
     @cached_property
     def _model(self) -> ErrorModel:
@@ -87,13 +107,13 @@ class Forecast:
         assert model is not None
         if not self.extra.any():
             return model
-        still_hidden = 1 - ratio(self.extra, survey.unlabeled_rows)
-        return model.with_more_labels(self.extra * survey.row_worth, still_hidden)
+        still_hidden = 1 - ratio(self.extra_of_all, survey.unlabeled_rows)
+        return model.with_more_labels(self.extra_of_all * survey.row_worth, still_hidden)
 
     @cached_property
     def _in_unlabeled_stratum(self) -> Array:
         survey = self.fit.survey
-        return np.bincount(survey.stratum, survey.labeled_rows + self.extra)[survey.stratum] == 0
+        return np.bincount(survey.stratum, survey.labeled_rows + self.extra_of_all)[survey.stratum] == 0
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -101,7 +121,7 @@ class Forecast:
 
     def _of_problems(self, for_intervals: bool) -> Posterior:
         cells = self.fit.with_design_errors(self._model.posterior(for_intervals), self._in_unlabeled_stratum)
-        return self.fit.problems(cells)
+        return self.fit.problems(cells).take(self._problems[0])
 
     def _width_of(self, posterior: Posterior) -> Array:
         lower, upper = posterior.interval(self.fit.question.alpha)
@@ -112,4 +132,5 @@ class Forecast:
         return self.curves()
 
     def _error_on_curves(self, extra: Array) -> Array:
-        return np.bincount(self.problem, self._curves.at(extra)) + self.fit.metric_of_problems.mix_variance
+        of_mix = self.fit.metric_of_problems.mix_variance[self._problems[0]]
+        return np.asarray(np.bincount(self.problem, self._curves.at(extra)) + of_mix)

@@ -5,7 +5,7 @@ import numpy as np
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.stats import constants
 from pas_spark.stats.blocks import total_before
-from pas_spark.stats.forecast import Forecast
+from pas_spark.stats.forecast import ErrorCurves, Forecast
 
 # These set the precision of the searches, and not what they converge to.
 _LOG_RANGE = 200.0
@@ -43,12 +43,17 @@ def allocate(scale: Array, held: Array, room: Array, budget: int) -> Array:
     return np.asarray(extra + np.clip(budget - extra.sum() - tied_before, 0, tied))
 
 
-def for_budget(forecast: Forecast, budget: int) -> Array:
-    """What a cell needs depends on what the others get, so a first plan is forecast and then made again."""
-    curves = forecast.curves(constants.PILOT_DISTRUST)
-    first = allocate(curves.scale, curves.held, forecast.room, budget)
-    curves = forecast.given(first).curves(constants.PILOT_DISTRUST)
-    return allocate(curves.scale, curves.held, forecast.room, budget)
+def for_budget(forecast: Forecast, budget: int, least: Array | int = 0) -> Array:
+    """What a cell needs depends on what the others get, so a first plan is forecast and then made again.
+
+    `least` is the part of the budget that each cell has been promised.
+    """
+
+    def shared_out(curves: ErrorCurves) -> Array:
+        return least + allocate(curves.scale, curves.held + least, forecast.room - least, budget - int(np.sum(least)))
+
+    first = shared_out(forecast.curves(constants.PILOT_DISTRUST))
+    return shared_out(forecast.given(first).curves(constants.PILOT_DISTRUST))
 
 
 def for_width(forecast: Forecast, width: float) -> Array:
@@ -72,7 +77,7 @@ def _for_width(forecast: Forecast, width: float) -> Array:
     def bought(log_threshold: Array) -> Array:
         return _bought(curves.scale, curves.held, forecast.room, log_threshold[forecast.problem])
 
-    high = np.full(forecast.fit.survey.problems, _LOG_RANGE)
+    high = np.full(forecast.problem.max() + 1, _LOG_RANGE)
     low = -high
     for _ in range(_WIDTH_BISECTIONS):
         middle = (low + high) / 2

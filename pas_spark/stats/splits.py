@@ -13,6 +13,7 @@ from pas_spark.stats.fit import Question, SecondMoments
 from pas_spark.stats.sample import Sample
 from pas_spark.stats.survey import Survey
 from pas_spark.stats.survey_fit import fit_survey
+from pas_spark.stats.timeline import Timeline
 
 Record = dict[str, float | str | None]
 # Gives the last prediction anew for every row, from the numbers of the rows whose labels are shown, and their weights.
@@ -82,8 +83,15 @@ def _about(question: Question, problems: Array, count: int) -> Question:
         question,
         covariates={name: column[problems] for name, column in question.covariates.items()},
         factors=tuple(replace(factor, levels=factor.levels[problems]) for factor in question.factors),
+        timeline=question.timeline and _timeline_of(question.timeline, problems),
         known=question.known and SecondMoments(*(column[problems] for column in vars(question.known).values())),
     )
+
+
+def _timeline_of(timeline: Timeline, problems: Array) -> Timeline:
+    """A split may lack whole series and periods."""
+    series = np.unique(timeline.series[problems], return_inverse=True)[1]
+    return Timeline.of(series, timeline.position[timeline.period[problems]])
 
 
 def _label_means(survey: Survey, question: Question) -> Array:

@@ -41,7 +41,7 @@ def combine(partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: Summary
     after_keys = len(schema.by)
     after_covariates = after_keys + len(schema.covariates)
     after_strata = len(names) - 1 if design.cluster else len(names)
-    problem, keys = _sorted_problems(descriptors.select(range(after_keys)), schema.time)
+    problem, keys = sorted_problems(descriptors.select(range(after_keys)), schema.time)
     covariates = {
         name: _one_each(key_columns.as_array(descriptors.column(after_keys + index)), problem, keys, name)
         for index, name in enumerate(schema.covariates)
@@ -67,7 +67,7 @@ def combine(partials: Sequence[tuple[pa.Table, ProblemMoments]], schema: Summary
     return Entries(keys, covariates, units, strata, clusters), entry
 
 
-def _sorted_problems(table: pa.Table, time: Time | None) -> tuple[Array, pa.Table]:
+def sorted_problems(table: pa.Table, time: Time | None) -> tuple[Array, pa.Table]:
     problem, keys = key_columns.sorted_groups(table)
     if time is None:
         return problem, keys
