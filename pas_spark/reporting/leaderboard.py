@@ -204,7 +204,7 @@ def _finding(standing: Standing, ranked: _Ranked, title: str) -> str:
     *others, last = (ranked.names[level] for level in tied)
     direction = ", where lower is better" if standing.lower_is_better else ""
     if not others:
-        return f"{last} is clearly first{direction}."
+        return f"{last} is clearly the {'lowest' if standing.lower_is_better else 'highest'}."
     if len(tied) <= _MOST_NAMED:
         return f"{', '.join(others)} and {last} tie for first{direction}."
     return f"{len(tied)} of {len(ranked.order)} tie for first{direction}, led by {others[0]}."

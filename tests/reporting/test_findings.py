@@ -68,12 +68,12 @@ def sentiments():
 @pytest.mark.parametrize("method", ["calibrated_pas", "classical"])
 def test_the_title_and_the_ranks_are_in_the_users_terms(method):
     settings = {"by": "brand", "label": "sentiment", "label_map": {"negative": 1, "positive": 0}, "method": method}
-    assert "Share of negative by brand disliked is clearly first." in words(
+    assert "Share of negative by brand disliked is clearly the highest." in words(
         pas_spark.estimate(sentiments(), **settings).report()
     )
     result = pas_spark.estimate(sentiments(), **settings, better="lower", title="<Complaints>")
     text = words(result.report())
-    assert "<Complaints> liked is clearly first, where lower is better." in text and "liked is lowest" in text
+    assert "<Complaints> liked is clearly the lowest." in text and "liked is lowest" in text
     ranks = result.rank().to_pandas()
     assert ranks.brand.tolist() == ["liked", "middling", "disliked"]
     assert ranks["rank"].tolist() == ranks.rank_lower.tolist() == ranks.rank_upper.tolist() == [1, 2, 3]
@@ -84,7 +84,7 @@ def test_the_terminal_starts_with_the_title_and_the_finding(tmp_path, capsys):
     flags = "--by brand --label sentiment --label-map negative=1 positive=0 --better lower --title Complaints"
     assert cli.main(["estimate", "--input", str(tmp_path / "rows.csv"), "--engine", "local", *flags.split()]) == 0
     printed = capsys.readouterr().out
-    assert printed.startswith("Complaints\nliked is clearly first, where lower is better.\n")
+    assert printed.startswith("Complaints\nliked is clearly the lowest.\n")
     assert f"Overall share of negative: {(sentiments().sentiment == 'negative').mean():.3f}" in printed
 
 
