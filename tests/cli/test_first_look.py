@@ -29,13 +29,13 @@ def printed(capsys, *arguments):
 def test_every_row_of_a_small_result_is_shown_with_its_level(capsys, extra, rows):
     make_rows(64).to_csv("rows.csv")
     text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS, "--alpha", "0.05", *extra)
-    assert len(re.findall(r"(?m)^ *p\d{4} ", text)) == rows and "95% interval" in text and "more labels" in text
+    assert len(re.findall(r"(?m)^ +p\d{4} ", text)) == rows and "95% interval" in text and "more labels" in text
 
 
 def test_of_a_large_result_the_terminal_says_what_it_left_out(capsys):
     make_rows(201).to_csv("rows.csv")
     text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS)
-    assert len(re.findall(r"(?m)^ *p\d{4} ", text)) == 20 and "the highest and the lowest of 201 groups" in text
+    assert len(re.findall(r"(?m)^ +p\d{4} ", text)) == 20 and "the highest and the lowest of 201 groups" in text
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -118,4 +118,4 @@ def test_a_plan_with_chances_needs_its_sheet_even_for_clusters(capsys):
 def test_a_large_result_with_no_estimate_still_shows_rows(capsys):
     make_rows(201).assign(y=lambda rows: 0 * rows.y).to_csv("rows.csv")
     text = printed(capsys, "estimate", "--input", "rows.csv", *FLAGS, "--metric", "precision", "--threshold", "50")
-    assert len(re.findall(r"(?m)^ *p\d{4} .*no predicted positives", text)) == 20
+    assert len(re.findall(r"(?m)^ +p\d{4} .*no predicted positives", text)) == 20
