@@ -7,7 +7,9 @@ import yaml
 
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.base.logs import log
+from pas_spark.scoring.files import read_file
 from pas_spark.settings import DECLARATIONS, check_names
+from pas_spark.tables import paths
 from pas_spark.tables.file import File
 from pas_spark.tables.formats import decoding
 
@@ -29,12 +31,18 @@ def read_config(path: str) -> dict[str, Any]:
     return dict(values)
 
 
-def _read_text(path: str) -> str:
+def _read_bytes(path: str) -> bytes:
+    if paths.scheme(path):
+        return read_file(path)
     try:
         with open(path, "rb") as stream:
-            content = stream.read(MOST_BYTES + 1)
+            return stream.read(MOST_BYTES + 1)
     except OSError as error:
         raise PasError(f"Cannot read the config {path}: {error.strerror}. Check the path.") from error
+
+
+def _read_text(path: str) -> str:
+    content = _read_bytes(path)
     if len(content) > MOST_BYTES:
         raise PasError(f"The config {path} is over {MOST_BYTES >> 10} KB. Is it the right file?")
     warnings: set[str] = set()

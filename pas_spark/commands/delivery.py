@@ -7,11 +7,14 @@ from pas_spark.outputs.writing import write_table
 from pas_spark.reporting import saving
 from pas_spark.results.backtest import Backtest
 from pas_spark.results.result import Result
+from pas_spark.tables import paths
 
 
 def checked_outputs(job: Job, kind: str) -> Destination | None:
     """Check the report and the main output, and give the latter."""
     report = job.settings.report
+    if report and paths.local_path(report) is None:
+        job.session_for_outputs()  # its settings say where the store is
     if report:
         saving.check_path(report)
     destination = job.destination(kind)

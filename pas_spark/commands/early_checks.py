@@ -17,6 +17,7 @@ from pas_spark.tables.labels import LabelSheet
 def check_before_scoring(job: Job, scans: Sequence[Scan], sheet: LabelSheet | None) -> None:
     settings = job.settings
     row_spec = scans[0].row_spec
+    job.check_key_types(scans)
     if row_spec.model is None:
         return
     # A model with several outputs shows them in its first batch, and the pass then starts again from here.

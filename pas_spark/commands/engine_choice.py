@@ -31,11 +31,12 @@ def choose_by_size(settings: Settings) -> tuple[str, str]:
             size += local_bytes(os.fspath(data), (most << 20) - size, settings.input_format)
         except paths.NeedsSpark as cause:
             return "spark", f"only Spark can read {data}: {cause}"
-        except PasError:
+        except (PasError, OSError):
             continue  # the run itself reports it, and needs no JVM for that
         if size > most << 20:
             return "spark", f"the input is over {most} MB" + (" and has a model" if runs_model else "")
-    return "local", "the input is small and on this machine"
+    is_remote = any(paths.is_s3(os.fspath(data)) for data in filter(is_location, settings.input))
+    return "local", "the input is small" + ("" if is_remote else " and on this machine")
 
 
 def _setting_for_spark(settings: Settings) -> str | None:
@@ -48,8 +49,8 @@ def _setting_for_spark(settings: Settings) -> str | None:
     for place in [*map(os.fspath, filter(is_location, read)), *written]:
         if catalog.is_table(place):
             return f"{place} is a catalog table"
-        if paths.scheme(place) not in ("", "file"):
-            return f"{place} is not on this machine"
+        if paths.scheme(place) not in ("", "file") and not paths.is_s3(place):
+            return f"{place} is neither on this machine nor on S3"
     if "delta" in (settings.output_format, *map(format_of, written)) and not find_spec("deltalake"):
         return "the output is a Delta table, and deltalake is not installed"
     return None

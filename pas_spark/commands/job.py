@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import pyarrow as pa
+
 from pas_spark.base.errors import PasError, require
 from pas_spark.base.logs import log
 from pas_spark.base.replan import Corrections, Replan
@@ -25,7 +27,7 @@ from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.footprint import Footprint
 from pas_spark.outputs.overlap import check_apart
 from pas_spark.outputs.score_notes import ScoreNotes
-from pas_spark.outputs.writing import check_destination
+from pas_spark.outputs.writing import check_destination, check_key_types
 from pas_spark.scoring.endpoint.session import Endpoint, Session
 from pas_spark.scoring.prompts import Template, names_a_file, read_prompt
 from pas_spark.scoring.spec import HUB_PREFIX, ModelOptions, ModelSource, find_model, learned_model, served_model
@@ -35,6 +37,7 @@ from pas_spark.tables import catalog
 from pas_spark.tables.file import format_of
 from pas_spark.tables.frames import is_frame
 from pas_spark.tables.inputs import AnySource, is_location, open_source
+from pas_spark.tables.keys import key_type
 from pas_spark.tables.names import find_column
 from pas_spark.tables.session import default_engine, get_session
 from pas_spark.tables.source import Reading
@@ -58,7 +61,7 @@ class Job:
         """`quiet` turns off the log of a Spark session that this job starts.
 
         `by_size` lets small local files do without Spark. It is not for a caller who expects a Spark DataFrame back.
-        `other_inputs` are local paths or footprints that no setting names, such as a config file's.
+        `other_inputs` are paths or footprints that no setting names, such as a config file's.
         `score_diagnostics` are those of the `Scores` whose rows are the input.
         """
         self.settings = settings
@@ -74,6 +77,7 @@ class Job:
             self._local_inputs += _model_paths(settings.prompt)
         self._uses_catalog = any(map(catalog.is_table, [*self._data, *table_outputs(settings)]))
         self._reserved: list[Footprint] = []
+        self._destinations: list[Destination] = []
         self._corrections = Corrections()
         self.engine = self._choose_engine()
         self._calls = Session(self._endpoint(settings.endpoint)) if settings.endpoint else None
@@ -185,7 +189,22 @@ class Job:
         """Every table is checked before the rows are read, so that a long pass does not end in a refusal."""
         self.reserve(footprint.of_output(destination))
         check_destination(destination)
+        self._destinations.append(destination)
         return destination
+
+    def check_key_types(self, scans: Sequence[Scan]) -> None:
+        """Refuse keys that could not be added to the runs in an output."""
+        settings = self.settings
+        # Keys that meet those of another type, or of a saved summary, may yet change theirs.
+        is_only_rows = len(scans) == len(settings.input) + len(settings.unlabeled)
+        if not (settings.run_id and is_only_rows) or len({scan.key_schema for scan in scans}) > 1:
+            return
+        row_spec = scans[0].row_spec
+        named = [(row_spec.columns[at], key_type(row_spec.types[at])) for at in row_spec.keys]
+        keys = pa.schema([(name, kind) for name, kind in named if name in settings.by])
+        for destination in self._destinations:
+            if destination.kind in ("summary", "estimates"):
+                check_key_types(destination, keys)
 
     def reserve(self, output: Footprint) -> None:
         """Refuse an output that meets an input or an earlier output, and keep later outputs away from it."""

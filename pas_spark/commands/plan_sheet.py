@@ -15,7 +15,7 @@ from pas_spark.commands.job import Job
 from pas_spark.commands.plan_draw import sheet_columns
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import SHEET, Destination, seal_path
-from pas_spark.outputs.writing import write_table, writer_for
+from pas_spark.outputs.writing import stored_bytes, write_table, writer_for
 from pas_spark.tables import catalog, keys, paths
 from pas_spark.tables.cell_text import as_text, restore_formulas
 from pas_spark.tables.inputs import driver_table, open_source
@@ -83,7 +83,7 @@ class Sheet:
             source = open_source(destination.location, Reading((columns[0], columns[-1])), destination.spark)
             table = driver_table(source, source.columns)
         except (PasError, OSError, pa.ArrowException) as error:
-            if destination.is_text and Path(str(destination.path)).stat().st_size <= len(b"[\n]\n"):
+            if destination.is_text and len(stored_bytes(destination)) <= len(b"[\n]\n"):
                 return []
             raise destination.foreign_error("it cannot be read as a sheet, so it may hold labels") from error
         if not is_intact and table.num_rows:
@@ -97,7 +97,7 @@ class Sheet:
         """For a sheet with no seal. A reader passes over titles, notes and other tabs, which add lines."""
         if self.destination.format != "csv":
             return True
-        content = Path(str(self.destination.path)).read_bytes()
+        content = stored_bytes(self.destination)
         return content.count(b"\n") == table.num_rows + 1 and content.count(b",\n") + content.count(b"\t\n") == len(
             table
         )

@@ -9,6 +9,6 @@ TABLE_SETTINGS = ("output", "to_label", *(name for name in DECLARATIONS if name.
 
 
 def table_outputs(settings: Settings) -> list[str]:
-    """Where the run's tables go. A report is left out: it is always a local file."""
+    """Where the run's tables go. A report is left out: it is never a table."""
     locations = [getattr(settings, name) for name in TABLE_SETTINGS]
     return [location for location in locations if location]

@@ -16,14 +16,16 @@ from typing import TYPE_CHECKING
 
 from pyarrow import fs
 
-from pas_spark.base.errors import first_line
+from pas_spark.base.errors import PasError, first_line
 from pas_spark.base.logs import log
 from pas_spark.outputs import atomic, footprint
 from pas_spark.outputs.destination import DIAGNOSTICS
-from pas_spark.outputs.hadoop import HadoopFiles
 from pas_spark.tables import paths
 from pas_spark.tables.listing.pattern import Pattern, escaped
 from pas_spark.tables.listing.spark_store import binary_files, remote_exists
+from pas_spark.tables.stores import access
+from pas_spark.tables.stores.hadoop import HadoopFiles
+from pas_spark.tables.stores.places import Place, open_place
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -41,7 +43,8 @@ class _Marker:
 
 def resolved(places: Sequence[str], spark: SparkSession | None) -> list[str]:
     """Further names of remote places: those that Hadoop's mount tables and links lead to."""
-    remote = [place for place in places if paths.scheme(place) and not paths.split_options(place)[1]]
+    remote = [place for place in places if paths.scheme(place) not in ("", *paths.OBJECT_SCHEMES)]
+    remote = [place for place in remote if not paths.split_options(place)[1]]
     hadoop = HadoopFiles.of(spark) if remote else None
     if hadoop is None:
         return []
@@ -116,7 +119,9 @@ def _same_files(places: Sequence[str], output: str) -> Iterator[tuple[str, str]]
 
 
 def _on_one_device(first: str, second: str) -> bool:
-    """Then the operating system has the last word, and no marker is needed."""
+    """Then the operating system or the bucket has the last word, and no marker is needed."""
+    if paths.is_s3(first) and paths.is_s3(second):
+        return _bucket(first) == _bucket(second)
 
     def device(place: str) -> int | None:
         return next((identity[0] for identity in map(_identity, paths.upwards(place)) if identity), None)
@@ -124,36 +129,50 @@ def _on_one_device(first: str, second: str) -> bool:
     return not (paths.scheme(first) or paths.scheme(second)) and device(first) == device(second)
 
 
+def _bucket(uri: str) -> tuple[str, str]:
+    server, _, options = paths.split_uri(uri)
+    return server.partition("://")[2], options
+
+
 @contextmanager
 def _marked(output: str, spark: SparkSession | None) -> Iterator[_Marker | None]:
     """The marker avoids an empty folder, which another run would then take for someone else's."""
-    is_filled: Callable[[str], bool]
-    if not paths.scheme(output):
-        is_filled = _is_filled_local_folder
-        touch: Callable[[str], None] = _touch_local
-        remove: Callable[[str], None] = atomic.remove
-    elif hadoop := HadoopFiles.of(spark):
-        is_filled = hadoop.is_filled_folder
-        touch = hadoop.touch
-        remove = hadoop.remove
-    else:
-        yield _file_as_marker(output, spark) if spark else None
-        return
-    marker = _Marker(next(filter(is_filled, paths.upwards(output))), f"{atomic.TEMPORARY}marker-{uuid.uuid4().hex}")
-    touch(f"{marker.folder}/{marker.name}")
-    try:
-        yield marker
-    finally:
-        with suppress(Exception):  # some stores let a job add files, but not remove them
-            remove(f"{marker.folder}/{marker.name}")
+    name = f"{atomic.TEMPORARY}marker-{uuid.uuid4().hex}"
+    folders = paths.upwards(paths.split_options(output)[0])
+    with ExitStack() as cleanup:
+        placed = []
+
+        def mark_remote(place: Place) -> None:
+            for folder in folders:
+                if place.is_filled():
+                    (place / name).touch()
+                    cleanup.callback(_remove_if_allowed, (place / name).remove)
+                    placed.append(_Marker(folder, name))
+                    return
+                place = place.folder()
+
+        if not paths.scheme(output):
+            marker = Path(next(filter(_is_filled_local_folder, folders)), name)
+            marker.write_bytes(b"")
+            cleanup.callback(_remove_if_allowed, marker.unlink)
+            placed.append(_Marker(str(marker.parent), name))
+        else:
+            try:
+                open_place(output, spark, mark_remote)
+            except OSError:
+                if spark is None or HadoopFiles.of(spark):
+                    raise
+                placed += filter(None, [_file_as_marker(access.for_spark(output, spark), spark)])
+        yield placed[0] if placed else None
+
+
+def _remove_if_allowed(remove: Callable[[], None]) -> None:
+    with suppress(OSError):  # some stores let a job add files, but not remove them
+        remove()
 
 
 def _is_filled_local_folder(path: str) -> bool:
     return os.path.isdir(path) and any(Path(path).iterdir())
-
-
-def _touch_local(path: str) -> None:
-    Path(path).write_bytes(b"")
 
 
 def _file_as_marker(output: str, spark: SparkSession) -> _Marker | None:
@@ -201,14 +220,27 @@ def _ways_to_look(place: str, spark: SparkSession | None) -> Iterator[_Exists]:
         yield os.path.lexists
         return
     uri, options = paths.split_options(place)
-    if spark is not None and not options:  # only PyArrow knows options, which may name another server
+    if spark is not None and (scheme := _scheme_for_spark(place, spark)):
         hadoop = HadoopFiles.of(spark)
-        yield hadoop.exists if hadoop else lambda file: remote_exists(escaped(file), spark)
+
+        def spark_exists(file: str) -> bool:
+            file = scheme + file[len(paths.scheme(file)) :]
+            return hadoop.exists(file) if hadoop else remote_exists(escaped(file), spark)
+
+        yield spark_exists
     server = paths.split_uri(uri, has_options=False)[0]
-    system, root = paths.filesystem(f"{server}/{options}")
+    system, root = access.filesystem(f"{server}/{options}", spark)
 
     def arrow_exists(file: str) -> bool:
-        info = system.get_file_info(root.rstrip("/") + paths.unquote(file.removeprefix(server)))
-        return bool(info.type != fs.FileType.NotFound)
+        key = file.removeprefix(server)
+        infos = [system.get_file_info(root.rstrip("/") + spelling) for spelling in {key, paths.unquote(key)}]
+        return any(info.type != fs.FileType.NotFound for info in infos)
 
     yield arrow_exists
+
+
+def _scheme_for_spark(place: str, spark: SparkSession) -> str | None:
+    """None if Spark cannot open the place. Only PyArrow knows options, which may name another server."""
+    with suppress(PasError):
+        return None if paths.split_options(place)[1] else paths.scheme(access.for_spark(place, spark))
+    return None

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
+from pas_spark.tables.stores.places import TEMPORARY as TEMPORARY
+
 _CURRENT_FOLDER = -100
 _EXCHANGE = 2
-TEMPORARY = ".pas-tmp-"
 OLD = ".pas-old-"
 
 

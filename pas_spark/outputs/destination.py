@@ -5,9 +5,12 @@ from __future__ import annotations
 import glob
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
+
+import pyarrow as pa
 
 from pas_spark.base.errors import PasError, excerpt
 from pas_spark.base.logs import log
@@ -16,6 +19,8 @@ from pas_spark.outputs.json_text import to_json as to_json
 from pas_spark.tables import catalog, paths
 from pas_spark.tables.listing.spark_store import remote_exists
 from pas_spark.tables.session import get_session, qualified
+from pas_spark.tables.stores import access
+from pas_spark.tables.stores.places import ArrowPlace
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -25,6 +30,9 @@ STDOUT = "-"
 MARK = "_pas_spark."  # with the kind of table, the name of an empty file in a folder that the job wrote
 DIAGNOSTICS = "_diagnostics"
 SHEET = "labels"  # the kind of a sheet to label
+FOOTER_KEY = b"pas_spark.diagnostics"  # in a Parquet file's metadata
+# By which a table with no diagnostics is known for the job's own. Scores have no column of their own.
+SIGN_COLUMNS = {"estimates": "ci_lower", "summary": "summary_format", "plan": "extra_labels", "backtest": "mse_se"}
 # The names that the job, Spark or the platform puts in an output folder.
 WRITTEN_BY_JOB = re.compile(
     r"\.?(part-.*\.parquet|_SUCCESS)(\.crc)?|run_id=.*|_pas_spark\.\w+|_diagnostics(\.json)?|\.?\.pas-(tmp|old)-.*"
@@ -46,6 +54,11 @@ def checked_run_id(run_id: object) -> str | None:
             "+ -, starting with a letter or digit."
         )
     return text
+
+
+def run_folder(run_id: str) -> str:
+    """As Spark names it."""
+    return f"{RUN_ID}={quote(run_id, safe='+')}"
 
 
 def diagnostics_path(path: str, run_id: str | None) -> str:
@@ -90,10 +103,10 @@ class Destination:
             format = format or "csv"
         else:
             location = qualified(location, spark)
-            format = format or _format_held(location) or naming.format_named(location)
+            format = format or _format_held(location, spark) or naming.format_named(location)
         made = cls(location, kind, format, run_id, overwrite, spark)
         made._check_format()
-        if made.path is None and location != STDOUT:
+        if made.is_remote and paths.scheme(location) not in paths.OBJECT_SCHEMES:
             made = replace(made, spark=spark or get_session())
         made._check_name()
         return made
@@ -102,8 +115,6 @@ class Destination:
         allowed: tuple[str | None, ...] = _FORMATS["table" if self.is_table else "path"]
         if self.location == STDOUT:
             allowed = ("csv", "jsonl")
-        elif not self.is_table and self.path is None:
-            allowed = ("parquet", "delta")
         if self.format not in allowed:
             names = ", ".join(filter(None, allowed))
             raise PasError(f"Cannot write {self.location} as {self.format}. There the job writes {names}.")
@@ -119,15 +130,26 @@ class Destination:
         if (error := naming.broken_promise(self.location, str(self.format))) is None:
             return
         if self.path is None:
-            assert self.spark
-            is_ours = remote_exists(f"{self.location.rstrip('/')}/{DIAGNOSTICS}", self.spark)
+            is_ours = not self.is_text and self._has_remote_diagnostics()
         elif self.is_text:
             is_ours = bool(glob.glob(f"{glob.escape(self.path)}.*diagnostics.json"))
         else:
-            is_ours = _format_held(self.location) == self.format
+            is_ours = _format_held(self.location, self.spark) == self.format
         if not is_ours:
             raise error
         log.warning("%s holds %s, which its name does not say. Rename it when you can.", self.location, self.format)
+
+    def _has_remote_diagnostics(self) -> bool:
+        if (entries := _entries_on_store(self.location, self.spark)) is not None:
+            return DIAGNOSTICS in entries
+        with suppress(PasError):  # Spark cannot open it either
+            notes = paths.joined(self.location, DIAGNOSTICS)
+            return self.spark is not None and remote_exists(access.for_spark(notes, self.spark), self.spark)
+        return False
+
+    @property
+    def is_remote(self) -> bool:
+        return not self.is_table and self.location != STDOUT and self.path is None
 
     @property
     def is_table(self) -> bool:
@@ -153,7 +175,9 @@ class Destination:
 
     @property
     def sidecars(self) -> tuple[str, ...]:
-        """The local files that are written beside the output."""
+        """The files that are written beside the output."""
+        if self.is_remote and self.is_text:
+            return (diagnostics_path(paths.split_options(self.location)[0], self.run_id),)
         if self.path is None:
             return ()
         if self.kind == SHEET:
@@ -178,9 +202,32 @@ class Destination:
                 f"The runs in {self.location} have other columns than this one ({differing}). Write somewhere else."
             )
 
+    def check_types(self, stored: pa.Schema, schema: pa.Schema) -> None:
+        """And their types, or the table could no longer be read. `stored` is the schema of the other runs."""
+        for field in schema:
+            # Spark and Arrow name the same times and lists differently.
+            if field.name not in stored.names or pa.types.is_nested(field.type):
+                continue
+            kind = stored.field(field.name).type
+            if kind != field.type and not (pa.types.is_timestamp(kind) and pa.types.is_timestamp(field.type)):
+                raise PasError(
+                    f"Column {field.name!r} is {kind} in the runs in {self.location}, and {field.type} in this one. "
+                    "Cast it, or write somewhere else."
+                )
 
-def _format_held(location: str) -> str | None:
-    """The format of an earlier output, if a look at the local path tells it."""
+
+def _entries_on_store(location: str, spark: SparkSession | None) -> list[str] | None:
+    """None unless PyArrow can list it. The writer reports why it cannot."""
+    if paths.scheme(location) in paths.OBJECT_SCHEMES:
+        with suppress(OSError):
+            return list(ArrowPlace.of(location, spark).entries())
+    return None
+
+
+def _format_held(location: str, spark: SparkSession | None) -> str | None:
+    """The format of an earlier output, if a look with no Spark tells it."""
+    if "_delta_log" in (_entries_on_store(location, spark) or ()):
+        return "delta"
     local = paths.local_path(location)
     if local and os.path.isdir(local):
         entries = os.listdir(local) if os.access(local, os.R_OK) else []

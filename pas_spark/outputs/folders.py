@@ -21,24 +21,26 @@ from pas_spark.base.errors import PasError, first_line
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import (
     DIAGNOSTICS,
+    FOOTER_KEY,
     MARK,
     RUN_ID,
     WRITTEN_BY_JOB,
     Destination,
     checked_run_id,
     diagnostics_path,
+    run_folder,
 )
 from pas_spark.outputs.json_text import to_json
+from pas_spark.outputs.object_folders import stored_diagnostics
 from pas_spark.outputs.writer import Describe, DescribeFrame, Diagnostics, Writer, with_run_id
 from pas_spark.tables import frames, paths
 from pas_spark.tables.inputs import AnySource, open_source
 from pas_spark.tables.listing.pattern import escaped
 from pas_spark.tables.source import Reading
+from pas_spark.tables.stores.places import ArrowPlace
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-
-_FOOTER_KEY = b"pas_spark.diagnostics"
 
 
 @dataclass
@@ -48,11 +50,14 @@ class FolderWriter(Writer):
     def check(self, schema: pa.Schema | None = None) -> None:
         _check(self.destination, schema)
 
+    def stored_schema(self) -> pa.Schema | None:
+        return _schema_of_other_runs(self.destination)
+
     def save_table(self, table: pa.Table, diagnostics: Diagnostics | None) -> None:
         described = (diagnostics or {}) | {"write_id": uuid.uuid4().hex[:12]}
         # The footer's copy is replaced in the same step as the rows, so it always describes them.
         table = frames.for_parquet(with_run_id(table, self.destination))
-        table = table.replace_schema_metadata({_FOOTER_KEY: to_json(described)})
+        table = table.replace_schema_metadata({FOOTER_KEY: to_json(described)})
         if self.destination.run_id is None:
             self.save_stream([table], table.schema, lambda: described)
         else:
@@ -89,7 +94,7 @@ class FolderWriter(Writer):
     def read_back(self) -> AnySource:
         destination = self.destination
         place = _path(self.destination)
-        place = os.path.join(place, _run_folder(destination.run_id)) if destination.run_id else place
+        place = os.path.join(place, run_folder(destination.run_id)) if destination.run_id else place
         if destination.spark is None:
             return open_source(place, Reading(), None)
         frame = destination.spark.read.parquet(escaped(paths.spark_path(place)))
@@ -99,10 +104,6 @@ class FolderWriter(Writer):
 def _run_file(run_id: str) -> str:
     # Hadoop cannot open a file with a colon in its name.
     return f"part-{quote(run_id, safe='+')}.parquet"
-
-
-def _run_folder(run_id: str) -> str:
-    return f"{RUN_ID}={quote(run_id, safe='+')}"
 
 
 def _path(destination: Destination) -> str:
@@ -130,28 +131,25 @@ def _check(destination: Destination, schema: pa.Schema | None = None) -> None:
             raise destination.exists_error()
     elif f"{DIAGNOSTICS}.json" in entries:
         destination.check_columns([], None)
-    elif schema is not None:
-        of_this_run = (_run_file(destination.run_id), _run_folder(destination.run_id))
-        others = [entry for entry in entries if entry.startswith(("part-", f"{RUN_ID}=")) and entry not in of_this_run]
-        if others:
-            _check_schema(destination, os.path.join(path, others[-1]), schema)
+    elif schema is not None and (stored := _schema_of_other_runs(destination)):
+        destination.check_columns(list({*stored.names, RUN_ID}), list({*schema.names, RUN_ID}))
+        destination.check_types(stored, schema)
 
 
-def _check_schema(destination: Destination, other: str, schema: pa.Schema) -> None:
+def _schema_of_other_runs(destination: Destination) -> pa.Schema | None:
+    path = _path(destination)
+    if destination.run_id is None or not os.path.isdir(path):
+        return None
+    of_this_run = (_run_file(destination.run_id), run_folder(destination.run_id))
+    others = [
+        entry for entry in os.listdir(path) if entry.startswith(("part-", f"{RUN_ID}=")) and entry not in of_this_run
+    ]
+    if not others:
+        return None
+    other = os.path.join(path, max(others))
     if os.path.isdir(other):
         other = os.path.join(other, max(name for name in os.listdir(other) if name.endswith(".parquet")))
-    found = pq.read_schema(other)
-    destination.check_columns(list({*found.names, RUN_ID}), list({*schema.names, RUN_ID}))
-    for field in schema:
-        # Spark and Arrow name the same times and lists differently.
-        comparable = field.name in found.names and not (
-            pa.types.is_nested(field.type) or pa.types.is_timestamp(field.type)
-        )
-        if comparable and (kind := found.field(field.name).type) != field.type:
-            raise PasError(
-                f"Column {field.name!r} is {kind} in the runs in {destination.location}, and {field.type} in this one. "
-                "Cast it, or write somewhere else."
-            )
+    return pq.read_schema(other)
 
 
 def _replace_run_file(table: pa.Table, diagnostics: Diagnostics, destination: Destination, run_id: str) -> None:
@@ -180,7 +178,7 @@ def _replace_folder(fill: Callable[[str], dict[str, Any]], schema: pa.Schema, de
     target = _path(destination)
     if destination.run_id is not None:
         _claim(destination)
-        target = os.path.join(target, _run_folder(destination.run_id))
+        target = os.path.join(target, run_folder(destination.run_id))
     os.makedirs(os.path.dirname(target), exist_ok=True)
     atomic.recover(target)
     _check(destination, schema)
@@ -220,16 +218,21 @@ def _write_json(path: str, diagnostics: dict[str, Any]) -> None:
 
 
 def read_diagnostics(output: str | os.PathLike[str], run_id: str | None = None) -> dict[str, Any]:
-    """The diagnostics of the rows that a local Parquet folder or text file holds now."""
+    """The diagnostics of the rows that a Parquet folder or text file holds now, on this machine or an object store."""
     path = paths.local_path(os.fspath(output)) or os.fspath(output)
     run_id = checked_run_id(run_id)
     try:
+        if paths.scheme(path) in paths.OBJECT_SCHEMES:
+            stored = ArrowPlace.of(path, None)
+            if stored.size() is None:
+                return stored_diagnostics(stored, run_id)
+            return dict(json.loads(stored.beside(diagnostics_path(stored.name, run_id)).read()))
         if os.path.isfile(path):
             place = diagnostics_path(path, run_id)
         elif run_id and os.path.exists(data := os.path.join(path, _run_file(run_id))):
-            return dict(json.loads(pq.read_schema(data).metadata[_FOOTER_KEY]))
+            return dict(json.loads(pq.read_schema(data).metadata[FOOTER_KEY]))
         else:
-            place = os.path.join(path, _run_folder(run_id) if run_id else "", f"{DIAGNOSTICS}.json")
+            place = os.path.join(path, run_folder(run_id) if run_id else "", f"{DIAGNOSTICS}.json")
         with open(place, encoding="utf-8") as stream:
             return dict(json.load(stream))
     except OSError as error:

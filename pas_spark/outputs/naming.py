@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from pas_spark.base.errors import PasError
+from pas_spark.tables.paths import split_options
 
 _FORMATS = {
     suffix: format
@@ -35,7 +36,7 @@ _CURES = {
 
 
 def suffix_of(location: str) -> str:
-    return os.path.splitext(location.rstrip("/"))[1].lower()
+    return os.path.splitext(split_options(location)[0].rstrip("/"))[1].lower()
 
 
 def format_named(location: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -15,6 +16,8 @@ from pas_spark.outputs.spellings import link_targets, local_matches, spellings
 from pas_spark.tables import paths
 from pas_spark.tables.listing.pattern import ANY_DEPTH, Pattern, escaped
 from pas_spark.tables.listing.spark_store import remote_exists
+from pas_spark.tables.stores import access
+from pas_spark.tables.stores.places import ArrowPlace
 
 # Names that an output folder may come to hold, which a pattern could then match.
 _FUTURE_FILES = ("/part-0.parquet", f"/{RUN_ID}=0/part-0.parquet")
@@ -104,7 +107,14 @@ def _holds_match(output: Footprint, parts: Sequence[str]) -> bool:
     folder = output.places[0].rstrip("/")
     if not paths.scheme(folder):
         return any(local_matches(folder, parts))
+    if paths.scheme(folder) in paths.OBJECT_SCHEMES:
+        with suppress(OSError):
+            is_match = Pattern("", (tuple(parts),)).visible_files().fullmatch
+            return any(is_match(f"/{name}") for name in ArrowPlace.of(folder, output.spark).files(recursive=True))
+    if output.spark is None:
+        return True  # it cannot be told
+    folder = access.for_spark(folder, output.spark)
     # Hadoop has no **. An output is at most two folders deep.
     below = "/".join(parts).replace("[!", "[^")
     globs = {below.replace(f"{ANY_DEPTH}/", instead).replace(ANY_DEPTH, "*") for instead in ("", "*/")}
-    return output.spark is not None and any(remote_exists(f"{escaped(folder)}/{glob}", output.spark) for glob in globs)
+    return any(remote_exists(f"{escaped(folder)}/{glob}", output.spark) for glob in globs)

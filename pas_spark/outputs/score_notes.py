@@ -22,6 +22,7 @@ from pas_spark.tables.inputs import AnySource, driver_table, open_source
 from pas_spark.tables.names import folded
 from pas_spark.tables.source import Reading
 from pas_spark.tables.spark_reading import spark_errors
+from pas_spark.tables.stores import access
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -110,5 +111,6 @@ def _diagnostics_table(root: str, rows: AnySource, spark: SparkSession | None) -
     if not isinstance(rows, FrameSource):
         return open_source(f"{root}/{DIAGNOSTICS}", Reading(), spark if isinstance(rows, FileSource) else None)
     with spark_errors(f"Cannot read the diagnostics of {root}"):
+        root = access.for_spark(root, rows.frame.sparkSession)
         table = spark_lookup.diagnostics_of(Destination.of(root, "scores", None, None, False, spark))
         return FrameSource(spark_lookup.read(table), table.location) if spark_lookup.exists(table) else None

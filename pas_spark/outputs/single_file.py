@@ -26,6 +26,7 @@ from pas_spark.tables.source import Reading
 @dataclass
 class FileWriter(Writer):
     destination: Destination
+    path: str | None  # of the file or of a local copy; None for standard output
 
     def _text_format(self) -> TextFormat:
         if self.destination.format == "csv":
@@ -41,7 +42,7 @@ class FileWriter(Writer):
 
     def check(self, schema: pa.Schema | None = None) -> None:
         destination = self.destination
-        path = self.destination.path
+        path = self.path
         if path is None or not os.path.exists(path):
             return
         if not os.path.isfile(path):
@@ -58,7 +59,7 @@ class FileWriter(Writer):
 
     def save_stream(self, tables: Iterable[pa.Table], schema: pa.Schema, describe: Describe) -> None:
         destination = self.destination
-        path = self.destination.path
+        path = self.path
         text_format = self._text_format()
         schema = with_run_id(schema.empty_table(), destination).schema
         if path is None:

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import os
 import posixpath
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+import pyarrow as pa
+
 from pas_spark.base.errors import PasError
-from pas_spark.outputs.destination import DIAGNOSTICS, RUN_ID, WRITTEN_BY_JOB, Destination
+from pas_spark.outputs.destination import DIAGNOSTICS, RUN_ID, SIGN_COLUMNS, WRITTEN_BY_JOB, Destination, run_folder
 from pas_spark.tables import catalog
+from pas_spark.tables.frames import FrameSource
 from pas_spark.tables.listing.pattern import escaped
 from pas_spark.tables.listing.spark_store import binary_files, remote_exists
 from pas_spark.tables.paths import spark_path, split_uri
 from pas_spark.tables.spark_reading import spark_errors
+from pas_spark.tables.stores.hadoop import HadoopFiles
+from pas_spark.tables.stores.places import TEMPORARY
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -79,7 +85,7 @@ def read(destination: Destination) -> DataFrame:
 def read_run(destination: Destination) -> DataFrame:
     if destination.run_id and not destination.is_table and stored_format(destination) != "delta":
         # Reading the whole folder would take the run ids 007 and 7 for one number.
-        folder = f"{destination.location.rstrip('/')}/{RUN_ID}={destination.run_id.replace(':', '%3A')}"
+        folder = f"{destination.location.rstrip('/')}/{run_folder(destination.run_id)}"
         return destination.session.read.parquet(folder)
     frame = read(destination)
     return frame.where(frame[RUN_ID] == destination.run_id) if destination.run_id else frame
@@ -95,11 +101,37 @@ def check_replaceable(destination: Destination, columns: list[str] | None = None
         kinds = _kinds(diagnostics)
         if kinds is None:
             raise diagnostics.foreign_error("the diagnostics would go there, and this job did not write it")
-        if not exists(destination):
+        if not exists(destination) or _holds_only_trials(destination):
             return
         _check_stored_rows(destination, kinds, columns)
         if destination.run_id is None and not destination.is_table and stored_format(destination) == "parquet":
             _check_holds_nothing_else(destination)
+
+
+def _holds_only_trials(destination: Destination) -> bool:
+    """This run or another has tried whether it may write there, and that made the folder."""
+    hadoop = HadoopFiles.of(destination.spark) if destination.is_remote else None
+    with suppress(OSError):
+        return hadoop is not None and hadoop.holds_only(destination.location, TEMPORARY)
+    return False
+
+
+def stored_schema(destination: Destination) -> pa.Schema | None:
+    """That of the other runs. In a plain folder each run has its own, so one of them is asked."""
+    if destination.run_id is None or not exists(destination):
+        return None
+    if destination.is_table or stored_format(destination) == "delta":
+        frame = read(destination)
+    else:
+        listed = map(unquote, binary_files(destination.session, [escaped(destination.location)]).inputFiles())
+        others = [
+            uri for uri in listed if uri.endswith(".parquet") and f"/{run_folder(destination.run_id)}/" not in uri
+        ]
+        if not others:
+            return None
+        frame = destination.session.read.parquet(escaped(max(others)))
+    source = FrameSource(frame, destination.location)
+    return pa.schema(zip(source.columns, source.types(source.columns), strict=True))
 
 
 def _check_stored_rows(destination: Destination, kinds: set[str], columns: list[str] | None) -> None:
@@ -136,10 +168,9 @@ def _path_in(uri: str) -> str:
 
 def _is_usable(frame: DataFrame, destination: Destination) -> bool:
     """With no diagnostics: an administrator may have made the table, or a writer been killed before them."""
-    ours = {"estimates": "ci_lower", "summary": "summary_format", "plan": "extra_labels", "backtest": "mse_se"}
     # Scores have no column of their own. Replacing one run leaves the rest, and its columns must match.
     by_run = destination.kind == "scores" and destination.run_id is not None and RUN_ID in frame.columns
-    return by_run or ours.get(destination.kind) in frame.columns or not frame.limit(1).collect()
+    return by_run or SIGN_COLUMNS.get(destination.kind) in frame.columns or not frame.limit(1).collect()
 
 
 def _kinds(diagnostics: Destination) -> set[str] | None:

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.outputs import atomic
 from pas_spark.outputs.destination import Destination
-from pas_spark.outputs.hadoop import HadoopFiles
 from pas_spark.tables import catalog
 from pas_spark.tables.listing.pattern import escaped
+from pas_spark.tables.stores.hadoop import HadoopFiles
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

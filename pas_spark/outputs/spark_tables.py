@@ -6,6 +6,7 @@ import os
 import random
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,7 @@ from pas_spark.outputs.spark_lookup import (
     read,
     read_run,
     stored_format,
+    stored_schema,
     table_details,
 )
 from pas_spark.outputs.writer import Describe, DescribeFrame, Writer, with_run_id
@@ -56,6 +58,11 @@ class SparkWriter(Writer):
 
     def check(self, schema: pa.Schema | None = None) -> None:
         check_replaceable(self.destination, schema.names if schema else None)
+
+    def stored_schema(self) -> pa.Schema | None:
+        with suppress(Exception):  # a first write was killed, or another run is being replaced just now
+            return stored_schema(self.destination)
+        return None
 
     def save_stream(self, tables: Iterable[pa.Table], schema: pa.Schema, describe: Describe) -> None:
         rows = with_run_id(pa.concat_tables(list(tables)), self.destination)
@@ -145,6 +152,9 @@ def _replace_run_in_folder(frame: DataFrame, destination: Destination) -> None:
     path = spark_path(destination.location)
     writer = frame.write.format(str(destination.format)).mode("overwrite")
     if destination.format != "delta":
+        if stored := SparkWriter(destination).stored_schema():
+            source = FrameSource(frame, "this run")
+            destination.check_types(stored, pa.schema(zip(source.columns, source.types(source.columns), strict=True)))
         # In dynamic mode Spark stages the run, and swaps it in when it is whole. Static mode would erase every run.
         writer.partitionBy(RUN_ID).option("partitionOverwriteMode", "dynamic").save(path)
         return

@@ -32,6 +32,10 @@ class Writer(Protocol):
     def read_back(self) -> AnySource:
         """The rows of this run."""
 
+    def stored_schema(self) -> pa.Schema | None:
+        """That of the other runs in the output, if it has any and they keep their types."""
+        return None
+
     def save_table(self, table: pa.Table, diagnostics: Diagnostics | None) -> None:
         self.save_stream([table], table.schema, lambda: diagnostics)
 

@@ -1,37 +1,31 @@
-"""Writing a table of any kind: the checks that all outputs share, and the choice of a writer."""
+"""Writing a table of any kind, with the checks that all outputs share."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.errors import PasError, safe_cause
 from pas_spark.base.logs import log
 from pas_spark.outputs import footprint
 from pas_spark.outputs.destination import RUN_ID, STDOUT, Destination
-from pas_spark.outputs.folders import FolderWriter
-from pas_spark.outputs.local_delta import DeltaWriter
 from pas_spark.outputs.overlap import check_apart
-from pas_spark.outputs.single_file import FileWriter
-from pas_spark.outputs.spark_tables import SparkWriter
 from pas_spark.outputs.writer import DescribeFrame, Diagnostics, Writer
+from pas_spark.outputs.writer_choice import writer_for as writer_for
+from pas_spark.tables.frames import spark_type
 from pas_spark.tables.inputs import AnySource
 from pas_spark.tables.names import folded, free_names
+from pas_spark.tables.session import active_session
+from pas_spark.tables.stores.access import explained
+from pas_spark.tables.stores.places import open_place
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-
-
-def writer_for(destination: Destination) -> Writer:
-    if destination.is_text:
-        return FileWriter(destination)
-    if destination.path and destination.format == "parquet":
-        return FolderWriter(destination)
-    return SparkWriter(destination) if destination.spark else DeltaWriter(destination)
 
 
 @contextmanager
@@ -43,7 +37,7 @@ def _checked_writer(destination: Destination, inputs: Sequence[Any]) -> Iterator
     except BrokenPipeError:
         raise
     except (OSError, pa.ArrowException) as error:
-        raise PasError(f"Cannot write {destination.location}: {first_line(error)}") from error
+        raise PasError(f"Cannot write {destination.location}: {explained(error)}") from safe_cause(error)
 
 
 def check_destination(destination: Destination) -> None:
@@ -55,6 +49,24 @@ def check_destination(destination: Destination) -> None:
             continue
         if not os.path.exists(destination.path) and not (os.path.isdir(parent) and os.access(parent, os.W_OK)):
             raise PasError(f"Cannot write {destination.location}: {parent} is not a folder that can be written.")
+
+
+def check_key_types(destination: Destination, keys: pa.Schema) -> None:
+    """Refuse a run whose keys have other types than those of the runs that the output holds."""
+    if destination.run_id is None or destination.is_text:
+        return
+    with _checked_writer(destination, ()) as writer:
+        if stored := writer.stored_schema():
+            # Some writers widen a type for Spark. The write itself finds any finer difference.
+            stored, keys = (pa.schema([(key.name, spark_type(key.type)) for key in both]) for both in (stored, keys))
+            destination.check_types(stored, keys)
+
+
+def stored_bytes(destination: Destination) -> bytes:
+    """What a text file holds now."""
+    if destination.path:
+        return Path(destination.path).read_bytes()
+    return open_place(destination.location, destination.spark or active_session()).read()
 
 
 def write_table(

@@ -13,6 +13,8 @@ from pyarrow import fs
 
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.tables import paths
+from pas_spark.tables.fetching import fetched_by_spark
+from pas_spark.tables.stores import access
 
 RETRY_SECONDS = (0.5, 2.0, 5.0)  # between tries, within each of which the store's own client retries too
 # A key may hold any character, so only a tail of the form ?name=value is taken for the store's options.
@@ -72,7 +74,7 @@ class FileFetcher:
         plain = f"{url['root']}/key{url['options'] or ''}"
         with self._connecting:
             if plain not in self._stores:
-                self._stores[plain] = paths.filesystem(plain)
+                self._stores[plain] = access.filesystem(plain)
         system, path = self._stores[plain]
         return system, path.removesuffix("key"), url["key"]
 
@@ -93,7 +95,14 @@ def _lasting_fault(error: BaseException) -> str | None:
 
 
 def read_file(name: str) -> bytes:
+    return read_file_anyhow(name)[0]
+
+
+def read_file_anyhow(name: str) -> tuple[bytes, bool]:
+    """The content, and whether only Spark could read it. A worker then cannot."""
     try:
-        return FileFetcher().read(name)
-    except Unreadable as error:
-        raise PasError(f"Cannot read {name}: {error}.") from None
+        return FileFetcher().read(name), False
+    except (Unreadable, PasError) as error:
+        if (content := fetched_by_spark(name)) is not None:
+            return content, True
+        raise error if isinstance(error, PasError) else PasError(f"Cannot read {name}: {error}.") from None

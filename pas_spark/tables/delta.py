@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import reduce
+from importlib.util import find_spec
 from operator import and_, or_
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pas_spark.base.errors import PasError, first_line, require, safe_cause
+from pas_spark.base.errors import PasError, require, safe_cause
 from pas_spark.tables import paths
 from pas_spark.tables.frames import FrameSource, quoted
 from pas_spark.tables.listing.selection import DeltaRows
 from pas_spark.tables.source import MemorySource
+from pas_spark.tables.stores import access
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -39,10 +41,30 @@ def _check_partitions(rows: DeltaRows, types: Mapping[str, pa.DataType]) -> None
             )
 
 
+def deltalake_opens(table: str) -> bool:
+    is_within_reach = paths.local_path(table) is not None or paths.scheme(table) in paths.OBJECT_SCHEMES
+    return is_within_reach and find_spec("deltalake") is not None
+
+
+def obstacle_for_spark(table: str, spark: SparkSession) -> str | None:
+    """Why this Spark can neither read nor write the table, with the cure. The table need not exist."""
+    try:
+        spark.read.format("delta").load(paths.spark_path(access.for_spark(table, spark))).columns  # noqa: B018
+    except PasError as error:
+        return str(error)
+    except Exception as error:  # any other fault shows when the table is used
+        if "DATA_SOURCE_NOT_FOUND" in str(error):
+            return (
+                "This Spark has no Delta. Add delta-spark to it with --packages. For a table on this machine or an "
+                "object store, installing pas_spark[delta] is enough."
+            )
+    return None
+
+
 def spark_frame(rows: DeltaRows, spark: SparkSession) -> DataFrame:
     from pyspark.sql import functions as F
 
-    frame = spark.read.format("delta").load(paths.spark_path(rows.table))
+    frame = spark.read.format("delta").load(paths.spark_path(access.for_spark(rows.table, spark)))
     named = [column for column in frame.columns if any(column in condition for condition in rows.partitions)]
     if not all(rows.partitions):
         return frame
@@ -61,10 +83,10 @@ def _reading(rows: DeltaRows) -> Iterator[None]:
     except PasError:
         raise
     except Exception as error:  # deltalake raises classes of its own, of Arrow's and of Python's
-        raise PasError(f"Cannot read the Delta table {rows.table}: {first_line(error)}") from safe_cause(error)
+        raise PasError(f"Cannot read the Delta table {rows.table}: {access.explained(error)}") from safe_cause(error)
 
 
-def memory_source(rows: DeltaRows, name: str) -> MemorySource:
+def memory_source(rows: DeltaRows, name: str, spark: SparkSession | None) -> MemorySource:
     deltalake = require("deltalake", "delta")
 
     def matches(column: str, regex: str) -> Any:
@@ -76,7 +98,8 @@ def memory_source(rows: DeltaRows, name: str) -> MemorySource:
             return dataset.to_table({column: pc.field(column)}, filter=condition).column(0)
 
     with _reading(rows):
-        table = deltalake.DeltaTable(paths.local_path(rows.table) or rows.table)
+        url, options = access.for_deltalake(rows.table, spark)
+        table = deltalake.DeltaTable(url, storage_options=options)
         schema = pa.schema(table.schema().to_arrow())
         condition = None
         if all(rows.partitions):

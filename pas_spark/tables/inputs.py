@@ -5,14 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from pas_spark.base.errors import PasError
 from pas_spark.base.logs import log
-from pas_spark.tables import catalog, delta, paths
+from pas_spark.tables import catalog, delta
 from pas_spark.tables.file import File
 from pas_spark.tables.file_source import FileSource
 from pas_spark.tables.frames import FrameSource, collect_frame, is_frame
@@ -26,6 +25,7 @@ from pas_spark.tables.session import qualified
 from pas_spark.tables.source import BATCH_ROWS, Batches, MemorySource, Reading, read_all
 from pas_spark.tables.spark_reading import FetchedSource as FetchedSource
 from pas_spark.tables.spark_reading import SparkReader, spark_errors
+from pas_spark.tables.stores import access
 from pas_spark.tables.streams import Spooled
 from pas_spark.tables.streams import reopenable as reopenable
 
@@ -96,7 +96,7 @@ def _open_spooled(file: File, reading: Reading, spark: SparkSession | None) -> A
 
 def _open_path(path: str, reading: Reading, spark: SparkSession | None) -> AnySource:
     try:
-        store, chosen = _select(path, reading, None)
+        store, chosen = _select(ArrowStore(path, spark), path, reading)
         if isinstance(chosen, DeltaRows):
             return _open_delta(path, chosen, reading, spark)
         kind = reading.format or detect_format(path, chosen.files)
@@ -113,33 +113,32 @@ def through_spark(
     path: str, reading: Reading, spark: SparkSession, reason: str, arrow_can_list: bool = True
 ) -> AnySource:
     """PyArrow still lists the files if it can: it sees more than Spark does, and sooner."""
+    try:
+        uri = access.for_spark(path, spark)
+    except PasError as error:
+        raise PasError(f"Cannot read {path}, because {reason}. {error}") from error
     log.info("Spark reads %s itself, because %s.", path, reason)
     with spark_errors(f"Cannot read {path}"):
-        store, chosen = _select(path, reading, None if arrow_can_list else spark)
+        store, chosen = _select(ArrowStore(path, spark) if arrow_can_list else SparkStore(uri, spark), path, reading)
         if isinstance(chosen, DeltaRows):
             return _open_delta(path, chosen, reading, spark)
         return SparkReader(spark, path, store, chosen).open(reading)
 
 
-def _select(path: str, reading: Reading, lister: SparkSession | None) -> tuple[Store, Files | DeltaRows]:
-    store = ArrowStore(path) if lister is None else SparkStore(path, lister)
+def _select(store: Store, path: str, reading: Reading) -> tuple[Store, Files | DeltaRows]:
     chosen = select(store, path)
     # Where no log could be seen, Delta's own reader has the last word.
     return store, DeltaRows(path) if reading.format == "delta" and isinstance(chosen, Files) else chosen
 
 
 def _open_delta(path: str, rows: DeltaRows, reading: Reading, spark: SparkSession | None) -> AnySource:
-    if spark is not None:
-        try:
-            with spark_errors(f"Spark cannot read the Delta table {rows.table}"):
-                return FrameSource(delta.spark_frame(rows, spark), path, reading)
-        except PasError as error:
-            if "DATA_SOURCE_NOT_FOUND" not in str(error):
-                raise
-            if paths.local_path(rows.table) is None or not find_spec("deltalake"):
-                raise PasError(
-                    f"{rows.table} is a Delta table, and this Spark has no Delta. Add delta-spark to it with "
-                    "--packages. For a local table, installing pas_spark[delta] is enough."
-                ) from error
-            log.info("This Spark has no Delta, so the driver reads %s with deltalake.", path)
-    return delta.memory_source(rows, path)
+    if spark is None:
+        return delta.memory_source(rows, path, spark)
+    obstacle = delta.obstacle_for_spark(rows.table, spark)
+    if obstacle is None:
+        with spark_errors(f"Spark cannot read the Delta table {rows.table}"):
+            return FrameSource(delta.spark_frame(rows, spark), path, reading)
+    if not delta.deltalake_opens(rows.table):
+        raise PasError(f"{rows.table} is a Delta table. {obstacle}")
+    log.info("This Spark cannot open the Delta table, so the driver reads %s with deltalake.", path)
+    return delta.memory_source(rows, path, spark)

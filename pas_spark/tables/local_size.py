@@ -1,4 +1,4 @@
-"""A look at a local input before any engine opens it."""
+"""A look at an input before any engine opens it."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from pas_spark.tables.inspection import detect_format, inspect_files
 from pas_spark.tables.listing.arrow_store import ArrowStore
 from pas_spark.tables.listing.selection import DeltaRows, select
 from pas_spark.tables.source import Reading
+from pas_spark.tables.stores.places import ArrowPlace
 
 
 def local_bytes(path: str, most: int, kind: str | None) -> int:
@@ -20,7 +21,10 @@ def local_bytes(path: str, most: int, kind: str | None) -> int:
     if isinstance(chosen, DeltaRows):
         if not find_spec("deltalake"):
             raise paths.NeedsSpark("it is a Delta table, and deltalake is not installed")
-        folders = os.walk(paths.local_path(chosen.table) or chosen.table)
+        local = paths.local_path(chosen.table)
+        if local is None:
+            return sum(entry.size or 0 for entry in ArrowPlace.of(chosen.table, None).entries(recursive=True).values())
+        folders = os.walk(local)
         return sum(os.lstat(os.path.join(folder, name)).st_size for folder, _, names in folders for name in names)
     size = sum(file.size for file in chosen.files)
     if size > most:

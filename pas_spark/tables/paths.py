@@ -1,4 +1,4 @@
-"""What a path means: its file system, and the partition columns in its folder names."""
+"""What a path means: its parts, and the partition columns in its folder names."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from pas_spark.base.errors import first_line, safe_cause
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 WORKSPACE = "/Workspace/"
-_ARROW_SCHEMES = ("s3", "gs", "gcs", "hdfs", "abfs", "abfss")
+_S3_SCHEMES = ("s3", "s3a", "s3n")
+OBJECT_SCHEMES = (*_S3_SCHEMES, "gs", "gcs", "abfs", "abfss")  # the object stores that PyArrow opens
 # With no credentials, PyArrow would try Google Cloud Storage for 15 minutes before Spark got its turn.
 _GCS_RETRY_SECONDS = 20
 
@@ -33,6 +34,10 @@ class CannotList(NeedsSpark):
 def scheme(path: str) -> str:
     match = re.match(r"([A-Za-z][A-Za-z0-9+.-]+):/", path)
     return match[1].lower() if match else ""
+
+
+def is_s3(path: str) -> bool:
+    return scheme(path) in _S3_SCHEMES
 
 
 def local_path(path: str) -> str | None:
@@ -72,10 +77,16 @@ def split_uri(uri: str, has_options: bool = True) -> tuple[str, str, str]:
 
 def split_options(path: str) -> tuple[str, str]:
     """The path, and its ?name=value options. Only the stores that PyArrow opens have any."""
-    if scheme(path) not in (*_ARROW_SCHEMES, "s3a", "s3n"):
+    if scheme(path) not in (*OBJECT_SCHEMES, "hdfs"):
         return path, ""
     server, place, options = split_uri(path)
     return server + place, options
+
+
+def joined(folder: str, name: str) -> str:
+    """A path under a folder, with the folder's options."""
+    plain, options = split_options(folder)
+    return f"{plain.rstrip('/')}/{name}{options}"
 
 
 def upwards(path: str) -> list[str]:
@@ -87,23 +98,11 @@ def upwards(path: str) -> list[str]:
 
 
 def arrow_uri(path: str) -> str:
-    server, place, options = split_uri(re.sub(r"^s3[an]:", "s3:", path))
+    server, place, options = split_uri(path)
     if scheme(path) in ("gs", "gcs") and "retry_limit_seconds=" not in options:
         options += f"{'&' if options else '?'}retry_limit_seconds={_GCS_RETRY_SECONDS}"
     # A key may hold blanks and brackets, which a URI may not.
     return server + quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", place), safe="/%=:") + options
-
-
-def filesystem(path: str) -> tuple[fs.FileSystem, str]:
-    if (local := local_path(path)) is not None:
-        return fs.LocalFileSystem(), local
-    uri = arrow_uri(path)
-    if scheme(uri) not in _ARROW_SCHEMES:
-        raise CannotList(f"PyArrow does not know {scheme(path)}: paths")
-    try:
-        return tuple(fs.FileSystem.from_uri(uri))
-    except (pa.ArrowException, OSError) as error:
-        raise CannotList(f"PyArrow cannot open it ({first_line(error)})") from safe_cause(error)
 
 
 class LazyFileSystem:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -23,6 +23,7 @@ from pas_spark.tables.listing.selection import Files
 from pas_spark.tables.listing.spark_store import binary_files
 from pas_spark.tables.listing.store import Store, parent
 from pas_spark.tables.source import Reading
+from pas_spark.tables.stores import access
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
@@ -42,7 +43,7 @@ def spark_errors(context: str) -> Iterator[None]:
         if "pas_spark[" in str(error):
             raise  # a task's own error, which the engine unwraps
         cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
-        raise PasError(f"{context}: {cause}") from safe_cause(error)
+        raise PasError(f"{context}: {access.explained(error, cause)}") from safe_cause(error)
 
 
 def _head() -> Column:
@@ -91,7 +92,16 @@ class SparkReader:
         return samples
 
     def _glob(self, path: str) -> str:
-        return escaped(paths.spark_path(self.store.uri(path)))
+        return escaped(self._uri(path))
+
+    def _uri(self, path: str) -> str:
+        # The scheme is settled once, since that asks the JVM.
+        uri = paths.spark_path(self.store.uri(path))
+        return self._scheme + uri[len(paths.scheme(uri)) :] if paths.is_s3(uri) else uri
+
+    @cached_property
+    def _scheme(self) -> str:
+        return paths.scheme(access.for_spark(self.name, self.spark))
 
     def _globs(self, files: list[File]) -> list[str]:
         if self.chosen.is_as_spark_lists:
@@ -116,7 +126,7 @@ class SparkReader:
                 merging = self.spark.read.format(kind).option("mergeSchema", "true")
                 if top is None:
                     return merging.option("recursiveFileLookup", "true")
-                return merging.option("basePath", paths.spark_path(self.store.uri(top)))
+                return merging.option("basePath", self._uri(top))
 
             globs = self._globs([files[index] for index in members])
             frame = reader().load(globs)

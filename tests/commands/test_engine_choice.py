@@ -44,9 +44,9 @@ def test_the_command_reads_a_small_file_without_importing_pyspark():
         {"direct_read": False},
         {"input": "table:rows"},
         {"output": "table:estimates"},
-        {"output": "s3://bucket/estimates"},
+        {"output": "hdfs:///estimates"},
         {"rollup_output": "table:overall"},
-        {"above_output": "s3://bucket/flags"},
+        {"above_output": "hdfs:///flags"},
         {"unlabeled": "hdfs:///rows"},
     ],
 )

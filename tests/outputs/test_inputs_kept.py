@@ -23,6 +23,7 @@ from pas_spark.outputs.overlap import check_apart
 from pas_spark.outputs.spellings import spellings
 from pas_spark.settings import validate
 from pas_spark.tables import paths
+from pas_spark.tables.stores import access
 from tests.helpers import COLUMNS, FLAGS, make_rows
 
 ROWS = make_rows(3)
@@ -260,7 +261,7 @@ def test_a_marker_tells_a_second_name_from_a_copy(spark, store, remote, monkeypa
 def test_a_bucket_that_is_mounted_here_is_one_place(store, monkeypatch):
     """A local folder stands in for the bucket."""
     bucket = fs.SubTreeFileSystem(str(store.parent), fs.LocalFileSystem())
-    monkeypatch.setattr(paths, "filesystem", lambda path: (bucket, path.partition("://")[2]))
+    monkeypatch.setattr(access, "filesystem", lambda path, spark=None: (bucket, path.partition("://")[2]))
     with pytest.raises(PasError, match="an input"):
         pas_spark.estimate("s3://store/rows.csv", **COLUMNS, engine="local", output="store/rows.csv", overwrite=True)
     pas_spark.estimate("s3://store/rows.csv", **COLUMNS, engine="local", output="store/sheet.csv", overwrite=True)

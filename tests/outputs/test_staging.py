@@ -7,8 +7,8 @@ import pytest
 
 from pas_spark import PasError
 from pas_spark.outputs.destination import Destination
-from pas_spark.outputs.hadoop import HadoopFiles
 from pas_spark.outputs.writing import read_back, write_frame
+from pas_spark.tables.stores.hadoop import HadoopFiles
 from tests.outputs.test_writes import result
 
 

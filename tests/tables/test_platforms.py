@@ -14,6 +14,7 @@ from pas_spark.tables.file import File
 from pas_spark.tables.listing.arrow_store import ArrowStore
 from pas_spark.tables.listing.selection import DeltaRows, select
 from pas_spark.tables.session import task_slots
+from pas_spark.tables.stores import access
 from tests.tables.test_which_files import put, total
 
 
@@ -37,7 +38,7 @@ class NoCredentials:
 
 
 def mount(monkeypatch, system):
-    monkeypatch.setattr(paths, "filesystem", lambda path: (system, path.partition("://")[2]))
+    monkeypatch.setattr(access, "filesystem", lambda path, spark=None: (system, path.partition("://")[2]))
 
 
 def test_a_bucket_that_lists_only_objects(tmp_path, monkeypatch):
@@ -79,7 +80,7 @@ def test_spark_then_reads_it(spark, tmp_path, remote, monkeypatch):
         ("gs://b/rows", "gs://b/rows?retry_limit_seconds=20"),
         ("gs://b/r?scheme=http", "gs://b/r?scheme=http&retry_limit_seconds=20"),
         ("gs://b/r?retry_limit_seconds=5", "gs://b/r?retry_limit_seconds=5"),
-        ("s3a://b/a b/50%/day=?/#1%20", "s3://b/a%20b/50%25/day=%3F/%231%20"),
+        ("hdfs://b/a b/50%/day=?/#1%20", "hdfs://b/a%20b/50%25/day=%3F/%231%20"),
     ],
 )
 def test_the_uri_that_pyarrow_is_given(path, uri):
@@ -109,7 +110,9 @@ def test_spark_reads_what_the_workers_cannot(spark, tmp_path, tmp_path_factory, 
 
     local = fs.SubTreeFileSystem(str(tmp_path_factory.getbasetemp()), fs.LocalFileSystem())
     (tmp_path_factory.getbasetemp() / "data").symlink_to(".")
-    monkeypatch.setattr(paths, "filesystem", lambda path: (DriverOnly(), path.removeprefix("viewfs://test/")))
+    monkeypatch.setattr(
+        access, "filesystem", lambda path, spark=None: (DriverOnly(), path.removeprefix("viewfs://test/"))
+    )
     put(tmp_path, {"p.parquet": 3})
     with caplog.at_level("INFO", "pas_spark"):
         assert total(remote, engine="spark") == 3

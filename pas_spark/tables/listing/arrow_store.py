@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 from pyarrow import fs
@@ -17,22 +18,37 @@ from pas_spark.tables.listing.commit_logs import read_stream_log
 from pas_spark.tables.listing.pattern import ANY_DEPTH, Pattern, name_regex
 from pas_spark.tables.listing.store import ICEBERG, LOG_FOLDERS, TRANSACTION, Signs, parent
 from pas_spark.tables.paths import CannotList
+from pas_spark.tables.stores import access
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 
 class ArrowStore:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, spark: SparkSession | None = None) -> None:
         if paths.is_unmounted_volume(path):
             raise CannotList("volumes are not mounted on this machine")
         self._given = path
         self._is_local = paths.local_path(path) is not None
-        self._system, root = paths.filesystem(path)
-        self._root = os.path.normpath(root).replace(os.sep, "/")  # as PyArrow writes the paths that it lists
+        self._system, root = access.filesystem(path, spark)
+        self._root = _normalized(root)
         self._remote = None if self._is_local else paths.LazyFileSystem(self._system)
         self._children: dict[str, list[fs.FileInfo]] = {}
         self.signs = Signs()
         with self._errors():
+            if not self._is_local:
+                self._root = self._root_as_written(path) or self._root
             self.pattern = Pattern.parse(self._root, self._exists)
             self._base = self._system.get_file_info(self.pattern.base or "/")
+
+    def _root_as_written(self, path: str) -> str | None:
+        """PyArrow takes %20 for a blank, but a key may hold those very characters, as Spark's folders do."""
+        key = paths.split_uri(path)[1].rstrip("/")
+        decoded = paths.unquote(key)
+        if decoded == key or not self._root.endswith(decoded):
+            return None
+        root = self._root.removesuffix(decoded) + key
+        return root if self._exists(Pattern.parse(root, self._exists).base) else None
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -41,7 +57,7 @@ class ArrowStore:
         except (OSError, pa.ArrowException) as error:  # Azure's refusals are not OSErrors
             if self._is_local:
                 raise PasError(f"Cannot read {self._given}: {first_line(error)}") from safe_cause(error)
-            raise CannotList(f"PyArrow cannot list it ({first_line(error)})") from safe_cause(error)
+            raise CannotList(f"PyArrow cannot list it ({access.explained(error)})") from safe_cause(error)
 
     def _exists(self, path: str) -> bool:
         if self._is_local:
@@ -129,6 +145,11 @@ class ArrowStore:
         # PyArrow's own paths begin with the bucket or container, where there is one.
         extra = len(_names(self._root)) - len(_names(place))
         return "/".join([server, *_names(path)[extra:]]) + options
+
+
+def _normalized(path: str) -> str:
+    """As PyArrow writes the paths that it lists."""
+    return os.path.normpath(path).replace(os.sep, "/")
 
 
 def _names(path: str) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
 from urllib.parse import unquote
 
 from pas_spark.base.errors import PasError
@@ -11,7 +12,7 @@ from pas_spark.tables.file import File
 from pas_spark.tables.listing.store import STREAM, TRANSACTION, Store
 
 _BATCH = re.compile(r"\d+(\.compact)?")
-_MARKER = re.compile(r"_(started|committed)_\w+")
+MARKER = re.compile(r"_(started|committed)_\w+")
 
 
 def committed_by_stream(store: Store, sink: str, files: list[File], is_whole: bool) -> list[File]:
@@ -52,36 +53,44 @@ def read_stream_log(store: Store, sink: str) -> set[str]:
     return paths
 
 
-def committed_by_databricks(store: Store, folder: str, files: list[File]) -> list[File]:
-    """A write leaves _started_ID, files with -tid-ID- in their names, and at last _committed_ID, which lists them."""
-    markers = store.read_small_files(folder, _MARKER)
-    added: dict[str, set[str]] = {}
-    removed: set[str] = set()
-    try:
-        for name, content in markers.items():
-            if name.startswith("_committed_"):
-                commit = json.loads(content)
-                added[name.removeprefix("_committed_")] = set(commit["added"])
-                removed.update(commit.get("removed", ()))
-    except (ValueError, KeyError, TypeError) as error:
-        raise _unclear(store, folder, f"{name} cannot be read") from error
-    unfinished = {name.removeprefix("_started_") for name in markers if name.startswith("_started_")} - set(added)
+class Commits:
+    """A folder's markers, which Databricks writes, and this job too on an object store.
 
-    def counts(name: str) -> bool:
+    A write leaves _started_ID, files with -tid-ID- in their names, and at last _committed_ID, which lists them.
+    """
+
+    def __init__(self, markers: Mapping[str, bytes], folder: str) -> None:
+        self._folder = folder
+        self._added: dict[str, set[str]] = {}
+        self.removed: set[str] = set()  # paths from the folder
+        try:
+            for name, content in markers.items():
+                if name.startswith("_committed_"):
+                    commit = json.loads(content)
+                    self._added[name.removeprefix("_committed_")] = set(commit["added"])
+                    self.removed.update(commit.get("removed", ()))
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._unclear(f"{name} cannot be read") from error
+        started = {name.removeprefix("_started_") for name in markers if name.startswith("_started_")}
+        self._unfinished = started - set(self._added)
+
+    @classmethod
+    def of(cls, store: Store, folder: str) -> Commits:
+        return cls(store.read_small_files(folder, MARKER), store.uri(folder))
+
+    def counts(self, name: str) -> bool:
+        """Whether a file in the folder itself holds rows of the table."""
         match = TRANSACTION.search(name)
         write = match[1] if match else None
-        if name in removed or write in unfinished:
+        if name in self.removed or write in self._unfinished:
             return False
-        if write is None and unfinished and not any(name in names for names in added.values()):
-            raise _unclear(store, folder, f"{name} may belong to a write that never finished")
+        if write is None and self._unfinished and not any(name in names for names in self._added.values()):
+            raise self._unclear(f"{name} may belong to a write that never finished")
         # Old markers are cleared away, so the files of a write that has none are committed.
-        return write not in added or name in added[write]
+        return write not in self._added or name in self._added[write]
 
-    return [file for file in files if counts(file.path[len(folder) + 1 :])]
-
-
-def _unclear(store: Store, folder: str, why: str) -> PasError:
-    return PasError(
-        f"Databricks wrote {store.uri(folder)}, and its commit markers (_started_ and _committed_) do not show which "
-        f"files count: {why}. Read it there with spark.read, and give the DataFrame."
-    )
+    def _unclear(self, why: str) -> PasError:
+        return PasError(
+            f"Databricks wrote {self._folder}, and its commit markers (_started_ and _committed_) do not show which "
+            f"files count: {why}. Read it there with spark.read, and give the DataFrame."
+        )

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from pas_spark.base.errors import Absent, PasError, listed
 from pas_spark.tables.file import File, format_of
-from pas_spark.tables.listing.commit_logs import committed_by_databricks, committed_by_stream
+from pas_spark.tables.listing.commit_logs import Commits, committed_by_stream
 from pas_spark.tables.listing.pattern import ANY_DEPTH, wildcard_regex
 from pas_spark.tables.listing.store import DELTA, HUDI, ICEBERG, STREAM, Store, parent, upwards
 
@@ -62,7 +62,7 @@ def select(store: Store, given: str) -> Files | DeltaRows:
             f"{given} holds {min(strays)[len(pattern.base) + 1 :]}, in a subfolder that is not named column=value. "
             f"Say which files to read with a pattern: '{given.rstrip('/')}/**' takes them all."
         )
-    counted = _committed_by_databricks(store, by_table.pop(None, []))
+    counted = _committed_by_markers(store, by_table.pop(None, []))
     for sink, sink_files in by_table.items():
         is_whole = pattern.is_plain and sink == pattern.base
         counted += committed_by_stream(store, str(sink), sink_files, is_whole=is_whole)
@@ -110,16 +110,21 @@ def _by_table(store: Store, given: str, files: list[File]) -> dict[str | None, l
     return dict(by_table)
 
 
-def _committed_by_databricks(store: Store, files: list[File]) -> list[File]:
+def _committed_by_markers(store: Store, files: list[File]) -> list[File]:
     if not store.signs.commit_folders:
         return files
-    by_folder = defaultdict(list)
-    for file in files:
-        by_folder[parent(file.path)].append(file)
-    marked = {folder: by_folder.pop(folder) for folder in sorted(store.signs.commit_folders & by_folder.keys())}
+    folders = {above for folder in {parent(file.path) for file in files} for above in upwards(folder)}
+    marked = sorted(store.signs.commit_folders & folders)
     with ThreadPoolExecutor(8) as pool:
-        committed = list(pool.map(partial(committed_by_databricks, store), marked, marked.values()))
-    return [file for folder_files in [*by_folder.values(), *committed] for file in folder_files]
+        commits = dict(zip(marked, pool.map(partial(Commits.of, store), marked), strict=True))
+    # A write that replaces a whole table also removes the files in its subfolders.
+    removed = {f"{folder}/{name}" for folder in marked for name in commits[folder].removed}
+
+    def counts(path: str) -> bool:
+        folder, _, name = path.rpartition("/")
+        return path not in removed and (folder not in commits or commits[folder].counts(name))
+
+    return [file for file in files if counts(file.path)]
 
 
 def _needs_own_reader(store: Store, given: str, table: str) -> PasError:
