@@ -219,7 +219,7 @@ def estimate(
         device: auto takes a GPU where there is one.
         precision: The type that the model computes in. auto keeps the model's own.
         endpoint: The URL of an OpenAI-style server that has the model. Its key comes from OPENAI_API_KEY.
-        cache: A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.
+        cache: A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.
         concurrency: The most calls at once, in the whole job.
         max_calls: Refuse a run that needs more answers than this.
         call_timeout: The seconds after which a call is tried again.
@@ -398,7 +398,7 @@ def summarize(
         device: auto takes a GPU where there is one.
         precision: The type that the model computes in. auto keeps the model's own.
         endpoint: The URL of an OpenAI-style server that has the model. Its key comes from OPENAI_API_KEY.
-        cache: A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.
+        cache: A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.
         concurrency: The most calls at once, in the whole job.
         max_calls: Refuse a run that needs more answers than this.
         call_timeout: The seconds after which a call is tried again.
@@ -643,7 +643,7 @@ def score(
         device: auto takes a GPU where there is one.
         precision: The type that the model computes in. auto keeps the model's own.
         endpoint: The URL of an OpenAI-style server that has the model. Its key comes from OPENAI_API_KEY.
-        cache: A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.
+        cache: A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.
         concurrency: The most calls at once, in the whole job.
         max_calls: Refuse a run that needs more answers than this.
         call_timeout: The seconds after which a call is tried again.
@@ -793,7 +793,7 @@ def backtest(
         device: auto takes a GPU where there is one.
         precision: The type that the model computes in. auto keeps the model's own.
         endpoint: The URL of an OpenAI-style server that has the model. Its key comes from OPENAI_API_KEY.
-        cache: A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.
+        cache: A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.
         concurrency: The most calls at once, in the whole job.
         max_calls: Refuse a run that needs more answers than this.
         call_timeout: The seconds after which a call is tried again.
@@ -957,7 +957,7 @@ def plan(
         device: auto takes a GPU where there is one.
         precision: The type that the model computes in. auto keeps the model's own.
         endpoint: The URL of an OpenAI-style server that has the model. Its key comes from OPENAI_API_KEY.
-        cache: A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.
+        cache: A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.
         concurrency: The most calls at once, in the whole job.
         max_calls: Refuse a run that needs more answers than this.
         call_timeout: The seconds after which a call is tried again.

@@ -22,7 +22,7 @@ from pas_spark.stats.metrics import METRICS
 from pas_spark.tables.dates import check_format
 from pas_spark.tables.formats.blanks import BLANKS
 from pas_spark.tables.names import folded
-from pas_spark.tables.paths import local_path
+from pas_spark.tables.paths import OBJECT_SCHEMES, local_path, scheme
 from pas_spark.tables.periods import PERIODS, UTC, Time
 from pas_spark.tables.source import Reading
 from pas_spark.tables.streams import reopenable
@@ -110,11 +110,11 @@ def _endpoint(value: Any) -> str:
     return url._replace(path=url.path.rstrip("/").removesuffix("/chat/completions")).geturl()
 
 
-def _driver_folder(value: Any) -> str:
+def _cache_folder(value: Any) -> str:
     folder = local_path(text(value))
-    if not folder:
-        raise ValueError("give a folder on a disk of the driver")
-    return folder
+    if not folder and scheme(text(value)) not in OBJECT_SCHEMES:
+        raise ValueError("give a folder on a disk of the driver, or on an object store")
+    return folder or text(value)
 
 
 def _timezone(value: Any) -> str:
@@ -362,9 +362,9 @@ class Settings:
     )
     cache: str | None = setting(
         "endpoint",
-        _driver_folder,
+        _cache_folder,
         None,
-        "A folder on the driver that keeps the endpoint's answers, so that none is paid for twice.",
+        "A folder, local or on S3, that keeps the endpoint's answers, so that none is paid for twice.",
         needs=Need.ENDPOINT,
         accepts="Location",
     )

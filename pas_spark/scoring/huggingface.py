@@ -26,6 +26,7 @@ from pas_spark.scoring.prompt_features import Prompter
 from pas_spark.scoring.prompts import Template
 from pas_spark.scoring.spec import ModelOptions, ModelSource
 from pas_spark.scoring.text_features import token_limit
+from pas_spark.tables.fetching import local_copy
 
 _CACHE_VARIABLES = ("HF_HOME", "HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE", "TRANSFORMERS_CACHE")
 _LANGUAGE_MODELS = ("ForCausalLM", "LMHeadModel", "ForConditionalGeneration")  # how their classes' names end
@@ -40,7 +41,7 @@ class _Checkpoint:
 
     def __init__(self, source: ModelSource, resources: TaskResources) -> None:
         self.name = source.name
-        self._place = source.name
+        self._place = local_copy(source.name, source.digest) if "://" in source.name else source.name
         if os.path.isabs(source.name) and not os.path.isdir(source.name):
             self._place = resources.find_shipped(source.name) or ""
             if not self._place:

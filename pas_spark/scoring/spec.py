@@ -18,8 +18,9 @@ from typing import Any
 from pas_spark.base.errors import PasError, first_line
 from pas_spark.base.logs import log
 from pas_spark.base.task_report import Record
-from pas_spark.scoring.files import read_file
+from pas_spark.scoring.files import read_file_anyhow
 from pas_spark.tables import paths
+from pas_spark.tables.fetching import folder_stamp
 
 # A file up to this size travels with the tasks, so executors need no copy of their own.
 SHIPPED_BYTES = 32 << 20
@@ -126,7 +127,8 @@ def find_model(model: Any, find_shipped: Callable[[str], str | None]) -> ModelSo
         return ModelSource("huggingface", name.removeprefix(HUB_PREFIX), uuid.uuid4().hex)
     local = paths.local_path(name)
     if local is None:
-        return _from_file(name)
+        stamp = None if name.endswith(_MODEL_SUFFIXES) else folder_stamp(name, required="config.json")
+        return ModelSource("huggingface", name, stamp) if stamp else _from_file(name)
     found = local if os.path.exists(local) else find_shipped(name)
     if found and os.path.isdir(found):
         if not os.path.exists(os.path.join(found, "config.json")):
@@ -157,8 +159,8 @@ def served_model(name: Any) -> ModelSource:
 
 
 def _from_file(name: str) -> ModelSource:
-    content = read_file(name)
-    shipped = content if len(content) <= SHIPPED_BYTES else None
+    content, is_only_for_spark = read_file_anyhow(name)
+    shipped = content if len(content) <= SHIPPED_BYTES or is_only_for_spark else None
     return ModelSource("file", name, hashlib.sha256(content).hexdigest(), shipped)
 
 

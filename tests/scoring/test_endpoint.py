@@ -365,7 +365,7 @@ def test_a_reply_with_no_log_probabilities_is_read_by_its_text(text, said):
         ({"endpoint": "127.0.0.1:8000"}, "begin with http"),
         ({"prompt": None, "answers": None}, "endpoint needs prompt and answers"),
         ({"model": len}, "the name that the endpoint knows"),
-        ({"cache": "s3://bucket/answers"}, "folder on a disk of the driver"),
+        ({"cache": "hdfs:///answers"}, "folder on a disk of the driver"),
         ({"cache": __file__}, "Cannot use the cache"),
     ],
 )

@@ -24,6 +24,7 @@ from pas_spark.tables.frames import FrameSource, spark_schema, spark_type, to_fr
 from pas_spark.tables.inputs import FetchedSource
 from pas_spark.tables.session import task_slots
 from pas_spark.tables.source import MemorySource, Piece
+from pas_spark.tables.stores import spark_settings
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -71,7 +72,11 @@ def _in_spark_types(schema: pa.Schema) -> pa.Schema:
 
 
 def _mapped(frame: DataFrame, task: Task) -> DataFrame:
+    # A model may open remote files, such as its weights or images.
+    store_settings = spark_settings.store_settings(frame.sparkSession) if task.row_spec.model else {}
+
     def run(batches):  # type: ignore[no-untyped-def]  # pyspark would read annotations as a pandas UDF's
+        spark_settings.adopt(store_settings)
         return task(batches)
 
     return frame.mapInArrow(run, spark_schema(task.schema))

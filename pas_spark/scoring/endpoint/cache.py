@@ -9,8 +9,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pas_spark.base.errors import PasError, first_line
+from pas_spark.base.errors import PasError
 from pas_spark.scoring.endpoint.replies import Verdict
+from pas_spark.scoring.endpoint.stored_answers import StoredAnswers
+from pas_spark.tables.paths import scheme
+from pas_spark.tables.stores.access import explained
 
 _FILE = "_answers.sqlite"  # readers of a folder of rows pass over such a name
 _LOCK_SECONDS = 60  # another run may be writing
@@ -23,6 +26,8 @@ class AnswerCache:
         self._folder = folder
         self._lock = threading.Lock()
         with self._guarded():
+            self._stored = StoredAnswers(folder) if folder and scheme(folder) else None
+            folder = None if self._stored else folder
             if folder:
                 os.makedirs(folder, exist_ok=True)
             path = os.path.join(folder, _FILE) if folder else ":memory:"
@@ -31,6 +36,8 @@ class AnswerCache:
             self._database.execute("PRAGMA journal_mode = WAL")
             self._database.execute("PRAGMA synchronous = NORMAL")
             self._database.execute("CREATE TABLE IF NOT EXISTS answers (question BLOB PRIMARY KEY, verdict TEXT)")
+            if self._stored:
+                self._database.executemany("REPLACE INTO answers VALUES (?, ?)", self._stored.load())
 
     def get(self, question: bytes) -> Verdict | None:
         with self._guarded():
@@ -40,10 +47,14 @@ class AnswerCache:
     def put(self, question: bytes, verdict: Verdict) -> None:
         with self._guarded():
             self._database.execute("REPLACE INTO answers VALUES (?, ?)", (question, json.dumps(vars(verdict))))
+            if self._stored:
+                self._stored.add(question, json.dumps(vars(verdict)))
 
     def close(self) -> None:
         with self._guarded():
             self._database.close()
+            if self._stored:
+                self._stored.save()
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -51,6 +62,4 @@ class AnswerCache:
             with self._lock:
                 yield
         except (OSError, sqlite3.Error) as error:
-            raise PasError(
-                f"Cannot use the cache {self._folder} ({first_line(error)}). Give a folder on a disk of the driver."
-            ) from None
+            raise PasError(f"Cannot use the cache {self._folder}: {explained(error)}") from None
