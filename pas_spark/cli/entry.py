@@ -66,7 +66,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
         if command == "check-gpu":
             _check_gpu(settings, quiet=not verbose)
         else:
-            _run(settings, quiet=not verbose, by_size=given.get("direct_read") is None)
+            _run(settings, configs, quiet=not verbose, by_size=given.get("direct_read") is None)
 
 
 def _check_gpu(settings: Settings, quiet: bool) -> None:
@@ -79,7 +79,7 @@ def _check_gpu(settings: Settings, quiet: bool) -> None:
     print("The predictions agree.")
 
 
-def _run(settings: Settings, quiet: bool, by_size: bool) -> None:
+def _run(settings: Settings, configs: Sequence[str], quiet: bool, by_size: bool) -> None:
     from pas_spark.cli import printing
     from pas_spark.commands import ask
     from pas_spark.commands.alerts import raise_if_changed
@@ -94,7 +94,7 @@ def _run(settings: Settings, quiet: bool, by_size: bool) -> None:
         raise PasError(
             "With id, plan writes a sheet of rows to label. Say where: set to_label, as --to-label next.csv."
         )
-    job = Job(settings, quiet=quiet, by_size=by_size)
+    job = Job(settings, quiet=quiet, by_size=by_size, other_inputs=configs)
     outcome = ask.run(job, command) if command in QUESTIONS else import_module(f"pas_spark.commands.{command}").run(job)
     printing.show(outcome, settings, sys.stdout if settings.output is None else sys.stderr)
     raise_if_changed(outcome, settings)
