@@ -1,10 +1,14 @@
 """Fixtures for real servers. `tests/conftest.py` gives them to every test."""
 
+import io
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from pyarrow import fs
+from pyarrow.dataset import dataset
 
 from tests.platforms.s3 import WEED, S3Server, running_s3
 
@@ -24,6 +28,24 @@ class Bucket:
         with self.client.open_output_stream(f"{self.name}/{key}", compression=None) as stream:
             stream.write(content)
         return self.uri(key)
+
+    def put_folder(self, key, folder):
+        for path in filter(Path.is_file, Path(folder).rglob("*")):
+            self.put(f"{key}/{path.relative_to(folder)}", path.read_bytes())
+        return self.uri(key)
+
+    def table(self, key):
+        """A CSV file, a Delta table or a Parquet folder, as any other program reads it."""
+        if key.endswith(".csv"):
+            return pd.read_csv(io.BytesIO(self.get(key)), dtype={"run_id": str})
+        if key.endswith(".delta"):
+            from deltalake import DeltaTable
+
+            return DeltaTable(self.uri(key), storage_options=self.server.environment()).to_pandas()
+        return dataset(f"{self.name}/{key}", filesystem=self.client, partitioning="hive").to_table().to_pandas()
+
+    def contents(self):
+        return {key: self.get(key) for key in self.keys("")}
 
     def get(self, key):
         with self.client.open_input_stream(f"{self.name}/{key}", compression=None) as stream:
