@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, stdtr
 
-from pas_spark.base.arrays import Array, group_means, one_member_each
+from pas_spark.base.arrays import Array, group_means, one_member_each, ratio
 from pas_spark.stats import constants
 from pas_spark.stats.blend import Blend
 from pas_spark.stats.metrics import LinearisedMetric
@@ -71,8 +71,9 @@ def find_changes(
 
     is_overall = not group.any()
     has_enough = fit.has_enough_labels[period] & is_overall
-    of_labels = _test(fit, fit.blend(fit.survey.labeled_rows > 0), no_change, entry, compared, baselines)
-    if fit.of_cells.unshrunk is None or fit.blend_for(entry).is_debiased.all():
+    labeled = fit.survey.labeled_rows > 0
+    of_labels = _test(fit, fit.blend(labeled), no_change, entry, compared, baselines)
+    if fit.of_cells.unshrunk is None or (is_overall and fit.has_enough_labels.all()):
         return _changes(compared, period, of_labels, of_labels.p_value < rate)
     of_estimates = _test(fit, fit.blend_for(entry), no_change, entry, compared, baselines)
     # Where a period's figure rests on its own labels, the two tests are one.
@@ -114,10 +115,10 @@ def _test(
     value = np.nan_to_num(np.clip(metric.value, *metric.bounds) if metric.bounds else metric.value)
     contrasts = sparse.identity(len(value), format="csr")[compared] - baselines
     change = contrasts @ value
-    of_rows, skew_of_rows = _chance_of_rows(fit, metric, blend, no_change, entry, compared, baselines)
-    if_unchanged = replace(blend, debiased=fit.within_periods(fit.with_design_errors(no_change.debiased)))
+    if_unchanged, reach = _if_unchanged(fit, blend, no_change, is_overall=fit.are_periods(entry))
+    of_rows, skew_of_rows = _chance_of_rows(fit, metric, if_unchanged, no_change, entry, compared, baselines)
     # A cell that the prior takes for far keeps its own value, and so has all the noise of its labels.
-    share_of_labels = sparse.diags(np.where(blend.is_debiased, 1.0, fit.of_cells.weight))
+    share_of_labels = sparse.diags(np.where(blend.is_debiased, reach, fit.of_cells.weight))
 
     lower, upper, p_value = np.zeros((3, len(change)))
     for rows in _blocks((contrasts != 0) @ metric.gradient.getnnz(axis=1)):
@@ -140,6 +141,26 @@ def _test(
         is_clustered = np.isfinite(errors.most_freedom)
         p_value[rows] = 2 * (stdtr(max(errors.most_freedom, 1), -score) if is_clustered else ndtr(-score))
     return _Test(value[compared], baselines @ value, lower=lower, upper=upper, p_value=p_value)
+
+
+def _if_unchanged(fit: SurveyFit, blend: Blend, no_change: NoChange, is_overall: bool) -> tuple[Blend, Array]:
+    """The blend with the errors that it would have if nothing changed, and how many times each cell's error counts.
+
+    In a period's overall figure, the cells with no labels move with the period's labels, which so count for them too.
+    """
+    if not (is_overall and fit.of_cells.unshrunk):
+        debiased = fit.within_periods(fit.with_design_errors(no_change.debiased))
+        return replace(blend, debiased=debiased), np.ones(len(blend.is_debiased))
+    period = fit.timeline_of_cells.period
+    size = fit.survey.cells.labeled_size
+    is_moved = fit.has_enough_labels[period] & ~blend.is_debiased
+    moved_mass = np.bincount(period, fit.survey.mass * is_moved)
+    for_others = ratio(size * ratio(moved_mass, np.bincount(period, size))[period], fit.survey.mass)
+    sources = tuple(source.times(1 + for_others) for source in no_change.debiased.sources)
+    # The move is the labels less their cells' estimates, so it has those estimates' errors too.
+    of_estimates = (for_others**2 + is_moved) * fit.cells.variance
+    debiased = fit.with_design_errors(replace(no_change.debiased, sources=sources).with_variance(of_estimates))
+    return Blend(fit.cells, fit.within_periods(debiased), blend.is_debiased | is_moved), 1 + for_others
 
 
 def _chance_of_rows(

@@ -62,7 +62,7 @@ class SurveyFit:
         cells = self.of_cells
         if cells.posterior is None:
             return cells
-        posterior = self.problems(self._cells)
+        posterior = self.problems(self.cells)
         if self._problems_are_periods:
             posterior = self._sums(np.arange(self.survey.problems))
         elif self._cells_are_problems:
@@ -99,7 +99,7 @@ class SurveyFit:
     def _sums(self, group: Array) -> Posterior:
         blend = self.blend_for(group)
         metric = self.metric(group, self.means_for_sums(blend))
-        return metric.with_errors(blend.weighted_sums(metric.gradient), self._cells.variance)
+        return metric.with_errors(blend.weighted_sums(metric.gradient), self.cells.variance)
 
     def blend_for(self, group: Array) -> Blend:
         """Shrinkage trades bias for noise, and a sum over everything, or over a period, has little noise to trade.
@@ -109,7 +109,7 @@ class SurveyFit:
         labeled = self.survey.labeled_rows > 0
         if self.of_cells.unshrunk and not group.any():
             return self.blend(labeled, across_periods=True)
-        if self.of_cells.unshrunk and self._are_periods(group):
+        if self.of_cells.unshrunk and self.are_periods(group):
             return self.blend(labeled & self._in_enough_labels)
         return self.blend(np.zeros(len(labeled), dtype=bool))
 
@@ -117,8 +117,8 @@ class SurveyFit:
         """In a period with enough labels, the other cells move with those labels, whatever the earlier periods did."""
         fit = self.of_cells
         if fit.unshrunk is None or not is_debiased.any():
-            return Blend(self._cells, self._cells, is_debiased)
-        fitted = self._cells
+            return Blend(self.cells, self.cells, is_debiased)
+        fitted = self.cells
         if self.question.timeline and (self._in_enough_labels & ~is_debiased).any():
             fitted = self._cells_with_free_periods
         debiased = self.with_design_errors(fit.unshrunk())
@@ -164,7 +164,8 @@ class SurveyFit:
         assert self.of_cells.with_free_periods
         return self.with_design_errors(self.of_cells.with_free_periods(self.has_enough_labels))
 
-    def _are_periods(self, group: Array) -> bool:
+    def are_periods(self, group: Array) -> bool:
+        """Whether each of the groups is one whole period."""
         timeline = self.question.timeline
         if timeline is None or self.survey.pooled is not None or group.max() + 1 != timeline.periods:
             return False
@@ -175,7 +176,7 @@ class SurveyFit:
     @cached_property
     def _problems_are_periods(self) -> bool:
         """With one series, each row of the table is a period's overall figure."""
-        are_periods = self.of_cells.unshrunk is not None and self._are_periods(np.arange(self.survey.problems))
+        are_periods = self.of_cells.unshrunk is not None and self.are_periods(np.arange(self.survey.problems))
         return are_periods and bool(self.has_enough_labels.any())
 
     def problems(self, cells: Posterior) -> Posterior:
@@ -191,7 +192,8 @@ class SurveyFit:
         return self.metric(np.arange(self.survey.problems))
 
     @cached_property
-    def _cells(self) -> Posterior:
+    def cells(self) -> Posterior:
+        """The posterior of the cells' mean labels."""
         assert self.of_cells.posterior
         return self.with_design_errors(self.of_cells.posterior)
 
