@@ -11,7 +11,7 @@ import traceback
 
 import pyarrow as pa
 
-from pas_spark.outputs import object_folders
+from pas_spark.outputs import object_folders, remote_file
 from pas_spark.outputs.destination import Destination
 from pas_spark.outputs.writing import write_stream
 
@@ -26,6 +26,7 @@ def write(output, kind, run_id, ids):
 if __name__ == "__main__":
     for module in ("pandas", "deltalake", "pyarrow.dataset"):  # which each writer would import by itself
         importlib.import_module(module)
+    remote_file.TURN_SECONDS = -1.0  # so that no writer waits for the lock of another
     for line in sys.stdin:
         order = json.loads(line)
         if (child := os.fork()) == 0:

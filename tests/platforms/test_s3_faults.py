@@ -17,12 +17,13 @@ from pas_spark import PasError
 from pas_spark.outputs import object_folders, remote_file
 from pas_spark.tables.inputs import driver_table, open_source
 from pas_spark.tables.source import Reading
-from tests.helpers import COLUMNS, ROOT, assert_same, estimates, make_rows
+from tests.helpers import COLUMNS, ROOT, assert_same, estimates, make_rows, run
 from tests.platforms.doomed_writer import write
 from tests.platforms.faults import proxy_to
 from tests.platforms.test_s3 import RELEASED
 
 pytestmark = pytest.mark.slow
+WRITER = [sys.executable, "-m", "tests.platforms.doomed_writer"]
 ROW_FILES = 10  # bytes, so that each row is a file
 ONE_FILE = 1 << 30
 OTHER = [50]
@@ -78,11 +79,10 @@ def test_a_writer_killed_at_each_step_leaves_the_old_rows_or_the_new(s3, monkeyp
             return victim["steps"] >= 0
 
     seen = []
-    command = [sys.executable, "-m", "tests.platforms.doomed_writer"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
     with (
         proxy_to(s3.server, kill_at_step) as endpoint,
-        subprocess.Popen(command, env=os.environ | {"AWS_ENDPOINT_URL": endpoint}, **pipes) as writers,
+        subprocess.Popen(WRITER, env=os.environ | {"AWS_ENDPOINT_URL": endpoint}, **pipes) as writers,
     ):
         for step in itertools.count():
             key = f"{step}/{name}"
@@ -148,7 +148,10 @@ def test_run_ids_at_once_all_survive(s3, name):
 
 
 def interrupt(s3, monkeypatch, sign, first, second):
-    """Run `first`, and hold its requests that have the `sign` until `second` is done."""
+    """Run `first`, and hold its requests that have the `sign` until another process has written `second`.
+
+    In one process, PyArrow makes no new client while a request is under way.
+    """
     is_held = threading.Event()
     is_done = threading.Event()
 
@@ -164,22 +167,22 @@ def interrupt(s3, monkeypatch, sign, first, second):
         try:
             while not is_held.wait(0.1):
                 assert not held.done(), held.exception()
-            monkeypatch.setenv("AWS_ENDPOINT_URL", s3.server.endpoint)
-            second()
+            order = json.dumps({"kind": "scores", "file_bytes": ROW_FILES} | second)
+            done = run(*WRITER, input=order, cwd=ROOT, env=os.environ | s3.server.environment())
+            assert done.stdout.split()[-1] == "0", done.stderr
         finally:
             is_done.set()
         return held.exception()
 
 
 def test_a_stalled_writer_whose_turn_is_taken_undoes_no_other_run(s3, monkeypatch):
-    monkeypatch.setattr(remote_file, "TURN_SECONDS", -1.0)
     output = s3.uri("out.csv")
     error = interrupt(
         s3,
         monkeypatch,
         sign=lambda method, path: method == "PUT" and path.endswith("/out.csv"),
         first=lambda: write(output, "scores", "slow", [1]),
-        second=lambda: write(output, "scores", "quick", [2]),
+        second={"output": output, "run_id": "quick", "ids": [2]},
     )
     assert error is None and sorted(s3.table("out.csv").id) == [1, 2]
 
@@ -192,6 +195,6 @@ def test_of_two_writers_of_one_run_the_later_wins_whole(s3, monkeypatch):
         monkeypatch,
         sign=lambda method, path: method == "PUT" and "part-00001-tid" in path,
         first=lambda: write(output, "scores", "a", [1, 2]),
-        second=lambda: write(output, "scores", "a", [3, 4]),
+        second={"output": output, "run_id": "a", "ids": [3, 4]},
     )
     assert isinstance(error, PasError) and sorted(s3.table("out").id) == [3, 4]
