@@ -17,7 +17,7 @@ _MOST_NAMED = 3
 
 def describe_trend(result: EstimatesView, trend: Trend) -> list[str]:
     """The newest period's figure and what changed in it. Then earlier changes, and what to watch for."""
-    finding = " ".join(filter(None, [_newest_figure(result, trend), _newest_groups(trend)]))
+    finding = " ".join(filter(None, [_newest_figure(result, trend), _newest_groups(trend), _late_news(trend)]))
     return [finding, *_earlier_changes(trend), *_remarks(trend)]
 
 
@@ -79,13 +79,26 @@ def _newest_groups(trend: Trend) -> str:
     return f"{count:,} of {_groups(trend)} changed: {'; '.join(moves)}{more}."
 
 
+def _late_news(trend: Trend) -> str:
+    """While the newest periods wait for their labels, a change in the last one that has some is news too."""
+    labeled = np.flatnonzero(trend.labels)
+    if not len(labeled) or trend.labels[-1]:
+        return ""
+    period = labeled[-1]
+    changed = ["the overall figure"] if trend.overall and trend.overall.changed[period] else []
+    if trend.last_change is not None and (trend.last_change == period).any():
+        changed.append(counted(int(np.sum(trend.last_change == period)), "group"))
+    if not changed:
+        return ""
+    return f"The newest {trend.unit} with labels, {trend.names[period]}, shows a change in {' and in '.join(changed)}."
+
+
 def _groups(trend: Trend) -> str:
     assert trend.last_change is not None
     return f"{counted(len(trend.last_change), 'group')} by {visible(', '.join(trend.group_keys))}"
 
 
 def _earlier_changes(trend: Trend) -> list[str]:
-    """Labels often come late, so a change that the model missed first shows in an earlier period."""
     lines = []
     newest = len(trend.names) - 1
     if trend.overall and trend.overall.changed[:-1].any():

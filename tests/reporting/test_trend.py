@@ -56,6 +56,11 @@ def test_what_happened_is_said_and_marked():
     np.testing.assert_allclose(drawn, result.rollup("at").to_pandas().estimate)
 
 
+def test_a_change_that_late_labels_show_is_in_the_first_line():
+    finding = pas_spark.estimate(make_days(late=2, jumps={(None, 11): 1.5}), **DAILY).describe()[0]
+    assert "The newest day with labels, 2026-03-12, shows a change in the overall figure" in finding
+
+
 def test_a_large_table_is_checked_for_its_last_periods_only(monkeypatch):
     rows = make_days(jumps={(1, 1): 1.0, (2, 13): 2.0})
     whole = pas_spark.estimate(rows, **DAILY).describe()
