@@ -53,7 +53,7 @@ _FORMS = (
     r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})",
     r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)/\d{4}-\d\d-\d\d",  # how pandas writes a week
 )
-_NUMBER = r"^[+-]?\d{1,19}(?:\.\d+)?(?:e\+?\d\d?)?$"
+_NUMBER = r"^[+-]?\d{1,19}(?:[.,]\d+)?(?:e\+?\d\d?)?$"
 _FIRST_OF_LAST_CENTURY = 69  # as in strptime, 68 is 2068 and 69 is 1969
 
 _YEARS = (1900, 2200)
@@ -188,7 +188,8 @@ def _of_texts(texts: pa.Array, date_format: str | None, day_first: bool | None) 
     texts = _tidy(texts.take(rows))
     is_number = pc.match_substring_regex(texts, _NUMBER).to_numpy(zero_copy_only=False)
     if not date_format:
-        times.fill(rows[is_number], _of_numbers(texts.filter(is_number).cast(pa.float64())))
+        numbers = pc.replace_substring(texts.filter(is_number), ",", ".").cast(pa.float64())
+        times.fill(rows[is_number], _of_numbers(numbers))
     rows = rows[~is_number]
     texts = texts.filter(~is_number)
     for form in _FORMS:
