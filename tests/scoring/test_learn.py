@@ -9,6 +9,7 @@ import pytest
 import pas_spark
 from pas_spark import PasError
 from pas_spark.cli import main
+from pas_spark.scoring.learned.learners import ridge_path
 from tests.helpers import assert_same
 
 pytest.importorskip("sklearn")
@@ -353,3 +354,19 @@ def test_runs_that_each_learned_their_heads_join_as_versions():
     runs = [pas_spark.summarize(rows[rows.day // 4 == half], **settings, run_id=f"run{half}") for half in (0, 1)]
     series = pas_spark.estimate(runs, time="run_id").summary
     assert series.stratum_version[series.units.stratum].tolist() == [0, 1] * 10
+
+
+@pytest.mark.parametrize("shape", [(60, 8), (8, 60)])
+def test_the_ridge_path_is_that_of_scikit_learn(shape):
+    from sklearn.linear_model import Ridge
+
+    rng = np.random.default_rng(0)
+    design = rng.normal(3, 1, shape)
+    target = rng.normal(size=shape[0])
+    weight = rng.uniform(0.1, 2, shape[0])
+    penalties = np.array([1e-3, 10])
+    for penalty, (coefficients, intercept) in zip(
+        penalties, ridge_path(design, target, weight, penalties), strict=True
+    ):
+        expected = Ridge(alpha=penalty).fit(design, target, sample_weight=weight)
+        np.testing.assert_allclose([*coefficients, intercept], [*expected.coef_, expected.intercept_], atol=1e-8)

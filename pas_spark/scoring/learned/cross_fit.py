@@ -24,6 +24,7 @@ from pas_spark.stats.blocks import linked_blocks
 
 FOLDS = 10
 NO_FOLD = -1  # for a row whose labels no head has seen, or all have
+_CACHED_BYTES = 512 << 10  # rows are copied for their head in lots that stay in the processor's cache
 _FEWEST_BLOCKS = 3
 _FEWEST_UNITS = 10  # rows or clusters
 _LEAST_SPREAD = 1e-3  # of predictions within groups, as a share of the labels'
@@ -53,10 +54,12 @@ class Heads:
         """A row with no fold gets the mean of all the heads."""
         distance = np.zeros(len(columns))
         has_no_fold = fold == NO_FOLD
+        step = max(_CACHED_BYTES // max(columns[:1].nbytes, 1), 1)
         for number, head in enumerate(self.by_fold):
             rows = np.flatnonzero((fold == number) | has_no_fold)
-            if len(rows):
-                distance[rows] += head.predict(columns if len(rows) == len(columns) else columns[rows])
+            for start in range(0, len(rows), step):
+                some = rows[start : start + step]
+                distance[some] += head.predict(columns.take(some, axis=0))
         distance[has_no_fold] /= max(len(self.by_fold), 1)
         return np.asarray(np.clip(self.level + distance, *self.bounds))
 

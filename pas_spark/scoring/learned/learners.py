@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from pas_spark.base.arrays import Array, ratio
 from pas_spark.scoring.learned.features import Coding
@@ -50,8 +51,9 @@ class LinearHead:
         with np.errstate(invalid="ignore", over="ignore"):
             found = (columns @ self.slopes.astype(columns.dtype)).astype(np.float64)
             has_gap = ~np.isfinite(found)
-            terms = columns[has_gap] * self.slopes
-        found[has_gap] = np.where(np.isfinite(terms), terms, self.if_missing).sum(axis=1)
+            if has_gap.any():
+                terms = columns[has_gap] * self.slopes
+                found[has_gap] = np.where(np.isfinite(terms), terms, self.if_missing).sum(axis=1)
         return np.asarray(found + self.intercept)
 
 
@@ -72,24 +74,46 @@ class Ridge:
         self._gap_scale = np.concatenate([np.full(each.width, max(each.width, 1) ** -0.5) for each in codings])
 
     def _centred(self, columns: Array) -> Array:
-        return np.where(np.isfinite(columns), columns - self._centre, 0)
+        centred = columns - self._centre
+        centred[~np.isfinite(columns)] = 0
+        return np.asarray(centred)
 
     def fit(self, columns: Array, target: Array, weight: Array) -> Sequence[Head]:
-        from sklearn import linear_model
-
         # That a value is missing may say something too.
         gap_scale = self._gap_scale[self._gaps]
-        design = np.hstack([self._centred(columns) * self._scale, ~np.isfinite(columns[:, self._gaps]) * gap_scale])
-        model = linear_model.Ridge(alpha=_PENALTIES * weight.sum(), solver="cholesky")
-        model.fit(design, np.tile(target[:, None], len(_PENALTIES)), sample_weight=weight)
+        design = self._centred(columns) * self._scale
+        if len(self._gaps):
+            design = np.hstack([design, ~np.isfinite(columns[:, self._gaps]) * gap_scale])
         heads = []
-        for coefficients, intercept in zip(model.coef_, model.intercept_, strict=True):
+        for coefficients, intercept in ridge_path(design, target, weight, _PENALTIES * weight.sum()):
             of_values, of_gaps = np.split(coefficients, [len(self._scale)])
             slopes = of_values * self._scale
             if_missing = slopes * self._centre
             if_missing[self._gaps] += of_gaps * gap_scale
             heads.append(LinearHead(slopes, intercept - slopes @ self._centre, if_missing))
         return heads
+
+
+def ridge_path(design: Array, target: Array, weight: Array, penalties: Array) -> Iterator[tuple[Array, float]]:
+    """The coefficients and the intercept of scikit-learn's `Ridge` for each penalty, in half its time.
+
+    The executors wait for this fit. With more columns than rows, the system has a line for each row instead.
+    """
+    mean = weight @ design / weight.sum()
+    level = weight @ target / weight.sum()
+    root = np.sqrt(weight)
+    scaled = design - mean
+    scaled *= root[:, None]
+    is_wide = scaled.shape[1] > len(scaled)
+    gram = scaled @ scaled.T if is_wide else scaled.T @ scaled
+    right = (target - level) * root if is_wide else (target - level) * root @ scaled
+    for penalty in penalties:
+        system = gram.copy().T  # in the order that LAPACK works in
+        system[np.diag_indices_from(system)] += penalty
+        factor = cho_factor(system, lower=True, overwrite_a=True, check_finite=False)
+        solution = cho_solve(factor, right, check_finite=False)
+        coefficients = solution @ scaled if is_wide else solution
+        yield coefficients, float(level - mean @ coefficients)
 
 
 def _scales(coding: Coding, spread: Array) -> Array:

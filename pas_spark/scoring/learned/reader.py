@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,13 @@ class FeatureReader:
     def digests(self, batch: pa.RecordBatch, entry: Array, label: Array) -> list[bytes]:
         """Rows with one digest are alike in all that a head could see, so either may stand for the other."""
         features = [self._plain(batch, position) for position in self.features]
-        columns = [feature.packed() if feature.is_array else feature.data.to_pylist() for feature in features]
+        columns = [_short_values(feature) for feature in features]
         return [digest_of(*row) for row in zip(entry.tolist(), label.tolist(), *columns, strict=True)]
+
+
+def _short_values(feature: Feature) -> list[Any]:
+    """Writing an array out would take ten times as long as hashing it."""
+    return [blake2b(row).digest() for row in feature.packed()] if feature.is_array else feature.data.to_pylist()
 
 
 def _encode(encoder: Encoder, batch: pa.RecordBatch) -> tuple[Array, Array]:
