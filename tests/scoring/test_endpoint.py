@@ -90,6 +90,18 @@ def test_saved_summaries_add_up_and_need_no_call(server, tmp_path):
     assert not any("model" in warning or "effect" in warning for warning in result.diagnostics["warnings"])
 
 
+def test_a_new_prompt_is_a_version_in_a_series(server, tmp_path):
+    series = COLUMNS | {"time": "sent", "period": "day"}
+    prompts = {"13/12/2026 09:00": "Good? {text}", "14/12/2026 09:00": "Fine? {text}"}
+    for run_id, (sent, prompt) in enumerate(prompts.items()):
+        asked = judge(server, prompt=prompt)
+        pas_spark.summarize(ROWS.assign(sent=sent), **series, **asked, output=tmp_path / "days", run_id=run_id)
+    assert len(server.requests) == 100  # although each pass began again, to settle the order of day and month
+    result = pas_spark.estimate(tmp_path / "days", **series, **asked, engine="local", max_calls=0)
+    assert result.summary.stratum_version[result.summary.units.stratum].tolist() == [0, 1] * 4
+    assert not any("model" in warning or "effect" in warning for warning in result.diagnostics["warnings"])
+
+
 def test_concurrency_bounds_the_whole_job(server, engine):
     together = threading.Barrier(7, timeout=20)
     active = []

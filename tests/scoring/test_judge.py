@@ -187,6 +187,8 @@ def test_the_prompt_and_the_answers_are_in_the_fingerprint(llama, tmp_path):
     for other in ({"prompt": "{text} ?"}, {"answers": {"yes": 2, "no": 0}}):
         with pytest.raises(PasError, match="different models"):
             summary(**other) + later
+    series = summary(ROWS[:12].assign(day=1), time="day") + summary(ROWS[12:].assign(day=2), time="day", **other)
+    assert series.stratum_version.max() == 1
 
 
 def test_a_plan_draws_rows_with_a_judge(llama):
