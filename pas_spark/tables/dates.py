@@ -188,18 +188,18 @@ def _of_texts(texts: pa.Array, date_format: str | None, day_first: bool | None) 
     texts = _tidy(texts.take(rows))
     is_number = pc.match_substring_regex(texts, _NUMBER).to_numpy(zero_copy_only=False)
     if not date_format:
-        numbers = pc.replace_substring(texts.filter(is_number), ",", ".").cast(pa.float64())
+        numbers = pc.replace_substring(texts.filter(pa.array(is_number)), ",", ".").cast(pa.float64())
         times.fill(rows[is_number], _of_numbers(numbers))
     rows = rows[~is_number]
-    texts = texts.filter(~is_number)
+    texts = texts.filter(pa.array(~is_number))
     for form in _FORMS:
         if not len(rows):
             break
         found = pc.extract_regex(texts, f"^{form}$")
         fits = _is_given(found)
-        times.fill(rows[fits], _of_parts(_Parts(found.filter(fits)), day_first))
+        times.fill(rows[fits], _of_parts(_Parts(found.filter(pa.array(fits))), day_first))
         rows = rows[~fits]
-        texts = texts.filter(~fits)
+        texts = texts.filter(pa.array(~fits))
     return times
 
 
@@ -234,7 +234,10 @@ def check_format(date_format: str) -> None:
     is_known = set(codes) <= set("aAbBdfGHIjmMpSuUVwWyYzZ") and len(set(codes)) == len(codes)
     if date_format != UNIX_FORMAT and not (is_known and set(codes) & set("yYG")):
         raise ValueError("write it in strptime's codes and with a year, as in %d/%m/%Y, or give %s for Unix time")
-    _by_format(pa.array(["?"]), date_format)
+    weeks = "".join(sorted(set(codes) & set("GUVWYyj")))
+    is_whole_week_date = weeks in ("GV", "UY", "WY", "Uy", "Wy") and set(codes) & set("aAuw")
+    if set(codes) & set("GUVW") and not is_whole_week_date:
+        raise ValueError("a week needs its weekday too, as in %G-%V-%u. Weeks written as 2026-W52 need no format")
 
 
 def format_is_day_first(date_format: str) -> bool | None:
