@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from pas_spark.base.errors import Absent, NoRows, PasError, listed
+from pas_spark.base.logs import log
 from pas_spark.commands.job import Job
 from pas_spark.engines.label_count import LabelCount
 from pas_spark.outputs.destination import Destination
@@ -71,18 +72,16 @@ def check_labels_are_kept(
     job: Job, summaries: Mapping[str, Summary], saved: Mapping[str, Sequence[LabelCount]]
 ) -> None:
     """A sheet that is being replaced, or has lost its older rows, must not take a run's labels with it."""
-    lost = [
-        run_id
-        for run_id, summary in summaries.items()
-        if any(count.used for count in saved.get(run_id, ()))
-        and not any(count.used for count in label_counts(summary))
-        and len(summary)
-    ]
+    now = {run_id: sum(count.used for count in label_counts(each)) for run_id, each in summaries.items() if len(each)}
+    fewer = [run_id for run_id, used in now.items() if used < sum(count.used for count in saved.get(run_id, ()))]
+    lost = [run_id for run_id in fewer if not now[run_id]]
     if lost and not job.settings.overwrite:
         raise PasError(
             f"The saved summaries of {listed(lost)} hold labels, and the sheets now have none for them, so nothing "
             "was written. Give labels for every run that is summarised again. To drop those labels, pass --overwrite."
         )
+    if fewer:
+        log.warning("The runs %s have fewer labels than when they were last summarised.", listed(fewer))
 
 
 def check_run_keeps_labels(job: Job, summary: Summary, destination: Destination) -> None:

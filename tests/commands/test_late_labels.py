@@ -237,6 +237,12 @@ def test_a_sheet_that_has_lost_its_labels_replaces_no_summary(scores, summaries,
     assert refresh(scores, tmp_path / now, output=summaries, overwrite=True)[DAYS[0]].counts()["labeled"] == 0
 
 
+def test_a_sheet_that_has_lost_some_labels_is_used_with_a_warning(scores, summaries, caplog):
+    refresh(scores, GOLD, output=summaries)
+    assert refresh(scores, GOLD[:-1], output=summaries)[DAYS[2]].counts()["labeled"] == 23
+    assert "The runs '2026-03-03' have fewer labels" in caplog.text
+
+
 def test_ids_that_come_again_each_day_need_the_run_in_the_sheet(summaries, engine):
     rows = ROWS.assign(id=ROWS.index % 104)
     items = rows.drop(columns="y")
