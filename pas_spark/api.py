@@ -82,7 +82,7 @@ def estimate(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     prediction: Names | None = None,
     covariates: Names | None = None,
     label_map: LabelMap | None = None,
@@ -132,7 +132,7 @@ def estimate(
     bounds: Iterable[float] | None = None,
     moments: Literal["pooled", "per_problem", "known"] | Frame | None = "pooled",
     known_moments: Data = None,
-    metric: Literal["mean", "precision", "recall", "accuracy", "f1"] | None = "mean",
+    metric: Literal["mean", "precision", "recall", "accuracy", "f1", "shares"] | None = "mean",
     seed: int | None = 0,
     to: Names | None = None,
     key: Names | None = None,
@@ -179,8 +179,8 @@ def estimate(
     Args:
         data: A Spark or pandas DataFrame, an Arrow table, a path, `table:name`, a Summary, or a list of those.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
-        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        label: Gold label columns, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.
         covariates: A column that is constant in each group, to shrink along.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
@@ -232,7 +232,7 @@ def estimate(
         bounds: The lowest and highest possible label.
         moments: Where the paper's shrinkage methods get their variances.
         known_moments: A table of the keys with sigma2, tau2 and gamma, for moments known.
-        metric: What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.
+        metric: The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.
         seed: The seed of the random draws.
         to: A key to roll up to, or to find changes in. With none, the overall figure.
         key: The key whose values are compared or ranked. By default, every key not in within. For strengths, the two
@@ -292,7 +292,7 @@ def summarize(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     prediction: Names | None = None,
     covariates: Names | None = None,
     label_map: LabelMap | None = None,
@@ -336,6 +336,7 @@ def summarize(
     call_timeout: float | None = 60,
     learn: bool | None = False,
     score_tolerance: float | None = None,
+    metric: Literal["mean", "precision", "recall", "accuracy", "f1", "shares"] | None = "mean",
     seed: int | None = 0,
     output: Location | None = None,
     output_format: Literal["parquet", "csv", "jsonl", "orc", "delta"] | None = None,
@@ -358,8 +359,8 @@ def summarize(
     Args:
         data: A Spark or pandas DataFrame, an Arrow table, a path, `table:name`, a Summary, or a list of those.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
-        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        label: Gold label columns, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.
         covariates: A column that is constant in each group, to shrink along.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
@@ -405,6 +406,7 @@ def summarize(
         learn: Learn a prediction from the gold labels and the features. A model then encodes them.
         score_tolerance: Score only enough unlabelled rows to keep the squared error within this share of scoring them
             all.
+        metric: The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.
         seed: The seed of the random draws.
         output: A Parquet folder, a .csv file, table:name, or - for standard output.
         output_format: The format of the output, where its suffix does not tell.
@@ -433,7 +435,7 @@ def refresh(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     prediction: Names | None = None,
     covariates: Names | None = None,
     label_map: LabelMap | None = None,
@@ -454,6 +456,7 @@ def refresh(
     threshold: float | None = None,
     cluster: str | None = None,
     ratings: Literal["mean", "majority"] | None = None,
+    metric: Literal["mean", "precision", "recall", "accuracy", "f1", "shares"] | None = "mean",
     output: Location | None = None,
     output_format: Literal["parquet", "csv", "jsonl", "orc", "delta"] | None = None,
     overwrite: bool | None = False,
@@ -478,8 +481,8 @@ def refresh(
     Args:
         data: Where `score` saved its runs, any table with a column `run_id`, or a path with `{day}` in it.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
-        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        label: Gold label columns, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.
         covariates: A column that is constant in each group, to shrink along.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
@@ -501,6 +504,7 @@ def refresh(
         threshold: The first prediction is positive from this value up. It is also a cut, as in bands.
         cluster: A column shared by rows that were picked together, such as a document.
         ratings: With id, how several ratings of one item become one label.
+        metric: The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.
         output: A Parquet folder, a .csv file, table:name, or - for standard output.
         output_format: The format of the output, where its suffix does not tell.
         overwrite: Replace earlier output of this job.
@@ -551,7 +555,7 @@ def score(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     label_map: LabelMap | None = None,
     missing_labels: Values | None = None,
     labels: Data = None,
@@ -611,7 +615,7 @@ def score(
     Args:
         data: One Spark or pandas DataFrame, Arrow table, path or `table:name`.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
+        label: Gold label columns, empty on unlabelled rows.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
         labels: A sheet of gold labels, joined to the input by id.
@@ -677,7 +681,7 @@ def backtest(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     prediction: Names | None = None,
     covariates: Names | None = None,
     label_map: LabelMap | None = None,
@@ -726,7 +730,7 @@ def backtest(
     bounds: Iterable[float] | None = None,
     moments: Literal["pooled", "per_problem", "known"] | Frame | None = "pooled",
     known_moments: Data = None,
-    metric: Literal["mean", "precision", "recall", "accuracy", "f1"] | None = "mean",
+    metric: Literal["mean", "precision", "recall", "accuracy", "f1", "shares"] | None = "mean",
     seed: int | None = 0,
     fraction: Numbers | None = 0.2,
     splits: int | None = 200,
@@ -753,8 +757,8 @@ def backtest(
     Args:
         data: Labelled rows: a Spark or pandas DataFrame, an Arrow table, a path, `table:name`, or a list of those.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
-        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        label: Gold label columns, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.
         covariates: A column that is constant in each group, to shrink along.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
@@ -804,7 +808,7 @@ def backtest(
         bounds: The lowest and highest possible label.
         moments: Where the paper's shrinkage methods get their variances.
         known_moments: A table of the keys with sigma2, tau2 and gamma, for moments known.
-        metric: What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.
+        metric: The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.
         seed: The seed of the random draws.
         fraction: The share of labels left visible.
         splits: Random splits for each fraction.
@@ -837,7 +841,7 @@ def plan(
     data: Data,
     *,
     by: Names | None = None,
-    label: str | None = None,
+    label: Names | None = None,
     prediction: Names | None = None,
     covariates: Names | None = None,
     label_map: LabelMap | None = None,
@@ -887,7 +891,7 @@ def plan(
     bounds: Iterable[float] | None = None,
     moments: Literal["pooled", "per_problem", "known"] | Frame | None = "pooled",
     known_moments: Data = None,
-    metric: Literal["mean", "precision", "recall", "accuracy", "f1"] | None = "mean",
+    metric: Literal["mean", "precision", "recall", "accuracy", "f1", "shares"] | None = "mean",
     seed: int | None = 0,
     budget: int | None = None,
     width: float | None = None,
@@ -917,8 +921,8 @@ def plan(
     Args:
         data: Whatever `estimate` takes, or its `Result`. Drawing the rows to label needs the rows themselves.
         by: The key columns whose values make the groups. With none, all rows are one group.
-        label: The gold label column, empty on unlabelled rows.
-        prediction: Prediction columns, or a pattern such as 'judge_*'.
+        label: Gold label columns, empty on unlabelled rows.
+        prediction: Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.
         covariates: A column that is constant in each group, to shrink along.
         label_map: Numbers for named classes: a mapping, or after the flag NAME=NUMBER.
         missing_labels: A label value that means no label, such as -1.
@@ -970,7 +974,7 @@ def plan(
         bounds: The lowest and highest possible label.
         moments: Where the paper's shrinkage methods get their variances.
         known_moments: A table of the keys with sigma2, tau2 and gamma, for moments known.
-        metric: What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.
+        metric: The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.
         seed: The seed of the random draws.
         budget: How many more labels can be bought.
         width: In place of a budget: the interval width to reach in each group.

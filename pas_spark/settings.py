@@ -15,13 +15,14 @@ from pas_spark.base.converters import ListOf, Number, OneOf, Whole, as_given, sw
 from pas_spark.base.declarations import Declaration, Need, setting
 from pas_spark.base.errors import PasError, did_you_mean, listed, redact
 from pas_spark.moments.design import Design
+from pas_spark.moments.outcomes import CLASS_SLOT, LABEL_SLOT, SHARES, Outcomes
 from pas_spark.outputs.destination import checked_run_id
 from pas_spark.scoring.spec import ModelOptions
 from pas_spark.stats.methods import DEFAULT, METHODS
 from pas_spark.stats.metrics import METRICS
 from pas_spark.tables.dates import check_format
 from pas_spark.tables.formats.blanks import BLANKS
-from pas_spark.tables.names import folded
+from pas_spark.tables.names import folded, free_names
 from pas_spark.tables.paths import OBJECT_SCHEMES, local_path, scheme
 from pas_spark.tables.periods import PERIODS, UTC, Time
 from pas_spark.tables.source import Reading
@@ -32,6 +33,16 @@ from pas_spark.tables.time_keys import TimeReading
 def _inputs(value: Any) -> list[Any]:
     """Tables are iterable too, so only a list or a tuple is several inputs."""
     return [reopenable(data) for data in (value if isinstance(value, list | tuple) else [value])]
+
+
+def _labels(value: Any) -> str | tuple[str, ...]:
+    """`validate` puts several in `several_labels`."""
+    names = ListOf(text)(value)
+    if len(set(names)) == 1:
+        return str(names[0])
+    if not names or len(set(map(folded, names))) < len(names):
+        raise ValueError("give each label column once")
+    return tuple(names)
 
 
 def _methods(value: Any) -> list[str]:
@@ -197,8 +208,19 @@ class Settings:
     by: list[str] = setting(
         "columns", ListOf(text), [], "The key columns whose values make the groups. With none, all rows are one group."
     )
-    label: str | None = setting("columns", text, None, "The gold label column, empty on unlabelled rows.")
-    prediction: list[str] = setting("columns", ListOf(text), [], "Prediction columns, or a pattern such as 'judge_*'.")
+    label: str | None = setting(
+        "columns",
+        _labels,
+        None,
+        "Gold label columns, empty on unlabelled rows.",
+        accepts="Names",
+    )
+    prediction: list[str] = setting(
+        "columns",
+        ListOf(text),
+        [],
+        "Prediction columns, or a pattern: 'f_*', 'p_{class}', 'f_{label}'.",
+    )
     covariates: list[str] = setting(
         "columns", ListOf(text), [], "A column that is constant in each group, to shrink along."
     )
@@ -428,9 +450,9 @@ class Settings:
 
     metric: str = setting(
         "metric",
-        OneOf(*METRICS),
+        OneOf(*METRICS, SHARES),
         "mean",
-        "What to estimate of 0/1 labels. All but the mean judge the first prediction at threshold.",
+        "The mean, each class's share, or for 0/1 labels a score of the first prediction at threshold.",
     )
 
     to: list[str] = setting(
@@ -540,9 +562,11 @@ class Settings:
         accepts="Location",
     )
 
-    # These two are no settings. They say how the run was asked for.
+    # These are no settings. They say how the run was asked for.
     command: str = "estimate"
     from_config: frozenset[str] = frozenset()  # the settings that a config gave, and no flag overrode
+    several_labels: tuple[str, ...] = ()  # `label` is then the first
+    prediction_patterns: tuple[str, ...] = ()  # `prediction` as it was given, if it had {class} or {label}
 
     def __post_init__(self) -> None:
         clash = next(self._clashes(), None)
@@ -551,6 +575,8 @@ class Settings:
 
     def _clashes(self) -> Iterator[str]:
         """The rules between settings that these break."""
+        if self.outcomes:
+            yield from self._outcome_clashes()
         if self.model is not None and not self.features:
             yield "model needs features: the columns that it reads"
         if self.learn and not self.features:
@@ -593,6 +619,43 @@ class Settings:
             yield "output_mode probability and classes go together"
         if self.class_values and self.output_mode not in ("expected", "top"):
             yield "class_values needs output_mode expected or top"
+
+    def _outcome_clashes(self) -> Iterator[str]:
+        asked = "several labels" if self.several_labels else "metric shares"
+        each = "Run each label by itself" if self.several_labels else "Take one class at a time, with label_map"
+        if self.several_labels and self.metric != "mean":
+            yield f"metric {self.metric} takes one label. {each}"
+        if self.several_labels and self.labels:
+            yield "a sheet of labels holds one label. Join the sheet to the rows first, or run each label by itself"
+        if self.command in ("plan", "backtest", "score"):
+            yield f"{self.command} works on the mean of one label, and not on {asked}. {each}"
+        if self.design.cuts:
+            yield f"with {asked} there is no one prediction for bands or threshold to cut. Give the band as strata"
+        if self.metric == SHARES and self.bounds:
+            yield "shares lie between 0 and 1, so leave out bounds"
+        reasons = {
+            "learn": "fits one number",
+            "ratings": "makes one number of an item's ratings",
+            "score_tolerance": "is set by the error of one mean",
+            "known_moments": "describes one label",
+        }
+        for name, reason in reasons.items():
+            if not self.is_default(name):
+                yield f"{name} {reason}, so it cannot serve {asked}. {each}"
+
+    @property
+    def outcomes(self) -> Outcomes | None:
+        """As far as the settings tell, before the columns are known."""
+        return Outcomes(self.several_labels) if self.several_labels or self.metric == SHARES else None
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        return self.several_labels or ((self.label,) if self.label else ())
+
+    @property
+    def result_keys(self) -> list[str]:
+        """`keys`, and the class or the outcome."""
+        return [*self.keys, *free_names([self.outcomes.key], self.keys)] if self.outcomes else self.keys
 
     @property
     def predicts(self) -> bool:
@@ -662,11 +725,15 @@ class Settings:
             name: (tuple(value) or None) if isinstance(value, list) else value for name, value in given.items()
         }
         options["answers"] = tuple(self.answers.items())
+        options["gives_classes"] = self.metric == SHARES and self.output_mode is None
+        if options["gives_classes"] and self.answers:
+            options["output_count"] = len(self.answers)
         return ModelOptions(**options)
 
     def recorded(self, command: str) -> dict[str, Any]:
         """The settings as JSON values. Data and models in memory are recorded by their type."""
-        return {name: _plain(getattr(self, name)) for name in names_for(command)}
+        as_given = {"label": self.several_labels, "prediction": self.prediction_patterns}
+        return {name: _plain(as_given.get(name) or getattr(self, name)) for name in names_for(command)}
 
 
 DECLARATIONS: dict[str, Declaration] = {
@@ -724,8 +791,8 @@ COMMAND_GROUPS = {
     "strengths": (*_ESTIMATES, "contrast", "order"),
     "above": (*_ESTIMATES, "above"),
     "changes": (*_ESTIMATES, "rollup", "changes"),
-    "summarize": (*_ROWS, "sampling", "random", "output"),
-    "refresh": ("input", "columns", "time", "design", "summaries", "output"),
+    "summarize": (*_ROWS, "sampling", "metric", "random", "output"),
+    "refresh": ("input", "columns", "time", "design", "metric", "summaries", "output"),
     "score": ("input", "model", "endpoint", "learning", "score", "output"),
     "check-gpu": ("input", "model", "check"),
     "backtest": (*_ROWS, "estimation", "metric", "backtest", "random", "output", "report"),
@@ -774,7 +841,22 @@ def validate(command: str, values: Mapping[str, Any], from_config: Iterable[str]
     if command == "score" and not converted("learn", given.get("learn", False)):
         given = _without_labels(given, from_config)
     typed = {name: converted(name, value) for name, value in given.items()}
-    return Settings(**typed, command=command, from_config=frozenset(from_config))
+    return Settings(**_with_outcomes(typed), command=command, from_config=frozenset(from_config))
+
+
+def _with_outcomes(typed: dict[str, Any]) -> dict[str, Any]:
+    """With `label` as one name, and with {label} and {class} in `prediction` filled in."""
+    label = typed.get("label")
+    labels = label if isinstance(label, tuple) else (label or "*",)
+    if len(labels) > 1:
+        typed = typed | {"label": labels[0], "several_labels": labels}
+    patterns = typed.get("prediction", [])
+    if not any(CLASS_SLOT in name or LABEL_SLOT in name for name in patterns):
+        return typed
+    if typed.get("metric") != SHARES and any(CLASS_SLOT in name for name in patterns):
+        raise PasError(f"A prediction with {CLASS_SLOT} in its name is for metric shares. Give --metric shares.")
+    filled = [name.replace(CLASS_SLOT, "*").replace(LABEL_SLOT, each) for name in patterns for each in labels]
+    return typed | {"prediction": list(dict.fromkeys(filled)), "prediction_patterns": tuple(patterns)}
 
 
 def _without_labels(given: dict[str, Any], from_config: Iterable[str]) -> dict[str, Any]:

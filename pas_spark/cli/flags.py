@@ -62,7 +62,7 @@ def _add_flag(parser: argparse.ArgumentParser, name: str) -> None:
     declared = DECLARATIONS[name]
     if isinstance(declared.default, bool):
         parser.add_argument(flag(name), flag(f"no_{name}"), action=_Once, nargs=0, default=argparse.SUPPRESS)
-    elif declared.takes_several:
+    elif declared.takes_several or name == "label":
         parser.add_argument(flag(name), action="extend", nargs="+", default=argparse.SUPPRESS)
     else:
         parser.add_argument(flag(name), action=_Once, nargs=2 if name == "bounds" else None, default=argparse.SUPPRESS)

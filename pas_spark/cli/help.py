@@ -142,7 +142,7 @@ def _usage(name: str) -> str:
         return f"{flag(name)}, --no{flag(name)[1:]}"
     if name == "bounds":
         return f"{flag(name)} LOW HIGH"
-    return f"{flag(name)} X ..." if declared.takes_several else f"{flag(name)} X"
+    return f"{flag(name)} X ..." if declared.takes_several or name == "label" else f"{flag(name)} X"
 
 
 def _meaning(name: str) -> str:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pas_spark.base.arrays import highest_first
 from pas_spark.commands.plan import to_label_path
 from pas_spark.outputs.destination import STDOUT
-from pas_spark.reporting import sentences, trust
+from pas_spark.reporting import outcome_pages, sentences, trust
 from pas_spark.reporting.cells import text_rows
 from pas_spark.reporting.leaderboard import leaderboard
 from pas_spark.reporting.listing import SHOWN, Listing
@@ -20,6 +20,7 @@ from pas_spark.reporting.trend_chart import period_table
 from pas_spark.reporting.view import Trend
 from pas_spark.results.answers import Answer
 from pas_spark.results.backtest import Backtest
+from pas_spark.results.outcomes import OutcomeResult
 from pas_spark.results.plan import Plan
 from pas_spark.results.result import Result
 from pas_spark.results.strengths import Strengths
@@ -36,7 +37,9 @@ _CLOSE_PERCENT = 90  # of the best prediction's worth
 def show(outcome: object, settings: Settings, stream: TextIO) -> None:
     """A small table is shown whole. With `--output -` it is on the terminal already."""
     terminal = _Terminal(stream, shows_tables=settings.output != STDOUT, is_written=settings.output is not None)
-    if isinstance(outcome, Result):
+    if isinstance(outcome, OutcomeResult):
+        _show_outcomes(outcome, terminal)
+    elif isinstance(outcome, Result):
         _show_result(outcome, terminal)
     elif isinstance(outcome, Answer):
         _show_answer(outcome, terminal)
@@ -159,6 +162,17 @@ def _show_prediction_worth(result: Result, terminal: _Terminal) -> None:
     terminal.say(f"{verdict} Each prediction by itself:")
     rows = [(prediction.name, prediction.labels, prediction.explained) for prediction in worth]
     terminal.table(("prediction", "labels saved", "explains"), rows, 1)
+
+
+def _show_outcomes(result: OutcomeResult, terminal: _Terminal) -> None:
+    view = result.shown
+    terminal.say(*filter(None, [outcome_pages.title(view), outcome_pages.finding(view)]))
+    header, rows = outcome_pages.first_rows(
+        result.table, view, _MOST_ROWS if len(result) <= _MOST_ROWS else _SAMPLE_ROWS
+    )
+    shown = f"the first {len(rows)} of {len(result):,} rows" if len(rows) < len(result) else ""
+    terminal.table(header, rows, header.index("estimate"), shown)
+    terminal.say(*result.describe())
 
 
 def _show_answer(answer: Answer, terminal: _Terminal) -> None:

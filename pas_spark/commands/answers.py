@@ -42,11 +42,11 @@ def check_answerable(name: str, settings: Settings) -> None:
     if name == "above":
         settings.require("value")
     elif settings.by and name in ("rollup", "changes"):
-        resolve_keys(settings.to, settings.keys)
+        resolve_keys(settings.to, settings.result_keys)
     elif settings.by and name == "strengths":
-        resolve_sides(settings.key, settings.within, settings.keys)
+        resolve_sides(settings.key, settings.within, settings.result_keys)
     elif settings.by:
-        resolve_key_and_groups(settings.key, settings.within, settings.keys)
+        resolve_key_and_groups(settings.key, settings.within, settings.result_keys)
 
 
 def answer_destinations(job: Job) -> dict[str, Destination]:

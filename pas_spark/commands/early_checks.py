@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from pas_spark.base.task_report import TaskReport
 from pas_spark.commands.job import Job
+from pas_spark.commands.outcome_scans import count_outputs
 from pas_spark.commands.question import chosen_methods, needs_of
 from pas_spark.engines.pass_checks import check_join, check_pass
 from pas_spark.engines.scan import Scan
@@ -20,9 +21,11 @@ def check_before_scoring(job: Job, scans: Sequence[Scan], sheet: LabelSheet | No
     job.check_key_types(scans)
     if row_spec.model is None:
         return
+    if row_spec.outcomes and not row_spec.options.output_count:
+        count_outputs(job, scans[0])
     # A model with several outputs shows them in its first batch, and the pass then starts again from here.
     if settings.method:
-        chosen_methods(settings, needs_of(row_spec.k, settings.design))
+        chosen_methods(settings, needs_of(1 if row_spec.outcomes else row_spec.k, settings.design))
     if settings.known_moments is not None:
         job.open_small(settings.known_moments, (), ())
     # A DataFrame may be costly to compute, and bands are cut from the model's scores.

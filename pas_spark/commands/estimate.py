@@ -22,6 +22,7 @@ from pas_spark.commands.estimate_warnings import (
     setting_warnings,
 )
 from pas_spark.commands.job import Job
+from pas_spark.commands.outcomes import estimate_outcomes
 from pas_spark.commands.pooled_runs import survey_by_run
 from pas_spark.commands.question import answerable, build_question, check_question, chosen_methods, needs_of
 from pas_spark.commands.slips import label_slips, setting_slips
@@ -60,6 +61,17 @@ def run(job: Job) -> Result:
 
 def estimate_summary(summary: Summary, job: Job, pools_runs: bool = True) -> Result:
     """`pools_runs` lets the default method tell apart runs that were labelled at different rates."""
+    if summary.schema.outcomes:
+        _problems_with_rows(summary)
+        result: Result = estimate_outcomes(summary, job, _estimate_one_label)
+    else:
+        result = _estimate_one_label(summary, job, pools_runs)
+    for warning in result.diagnostics["warnings"]:
+        log.warning("%s", warning)
+    return result
+
+
+def _estimate_one_label(summary: Summary, job: Job, pools_runs: bool = True) -> Result:
     settings = job.settings
     filled = _problems_with_rows(summary)
     names, left_out = chosen_methods(settings, needs_of(len(summary.schema.predictions), summary.schema.design))
@@ -96,8 +108,6 @@ def estimate_summary(summary: Summary, job: Job, pools_runs: bool = True) -> Res
         warnings += convergence_warnings(name, fit.of_problems)
         warnings += outside_interval_warnings(name, fit.of_problems)
         warnings += oddity_warnings(fit.of_problems, filled_keys)
-    for warning in warnings:
-        log.warning("%s", warning)
 
     first = fits[names[0]]
     status = _statuses(summary, filled, first)

@@ -41,7 +41,7 @@ def matching_predictions(job: Job, source: AnySource) -> list[str]:
             # Any name could be a key of a map, so the source lists a pattern over one as if it were a column.
             names.append(column)
     names = list(dict.fromkeys(names))
-    roles = (settings.label, settings.id, settings.row_weight, settings.label_probability, settings.cluster)
+    roles = (*settings.label_columns, settings.id, settings.row_weight, settings.label_probability, settings.cluster)
     return patterns.expand(
         settings.prediction,
         names,

@@ -13,6 +13,7 @@ from pas_spark.base.errors import PasError, listed
 from pas_spark.commands import covariates
 from pas_spark.commands.job import Job
 from pas_spark.moments.design import Design
+from pas_spark.moments.outcomes import SHARES
 from pas_spark.settings import Settings
 from pas_spark.stats import methods
 from pas_spark.stats.fit import Factor, Question, SecondMoments, Versions
@@ -49,10 +50,9 @@ def needs_of(predictions: int, design: Design) -> methods.Needs:
 
 def check_question(settings: Settings) -> None:
     """What can be refused before any row is read."""
-    names, _ = chosen_methods(
-        settings, needs_of(max(len(settings.prediction) + (settings.model is not None), 1), settings.design)
-    )
-    if settings.metric != "mean" and settings.model is not None:
+    predictions = 1 if settings.outcomes else max(len(settings.prediction) + (settings.model is not None), 1)
+    names, _ = chosen_methods(settings, needs_of(predictions, settings.design))
+    if settings.metric not in ("mean", SHARES) and settings.model is not None:
         settings.require("threshold")  # before the model has run
     if settings.estimand != "process" and (others := [name for name in names if name != methods.DEFAULT]):
         raise PasError(

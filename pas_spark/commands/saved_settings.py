@@ -12,6 +12,7 @@ from dataclasses import replace
 from pas_spark.base.errors import PasError, first_line, listed
 from pas_spark.commands import patterns
 from pas_spark.commands.job import Job
+from pas_spark.commands.outcome_scans import as_for_one_label
 from pas_spark.scoring.devices import TaskResources
 from pas_spark.scoring.functions import function_fingerprint, function_of
 from pas_spark.scoring.spec import ModelSource, folder_sample_digest, model_fingerprint
@@ -54,7 +55,7 @@ def _given_for_rows(settings: Settings) -> dict[str, str]:
 
 def check_settings_fit(summary: Summary, settings: Settings) -> None:
     """Refuse keys, columns or a design other than those that the summary was made with."""
-    schema = summary.schema
+    schema, settings = as_for_one_label(summary, settings)
     time = [settings.time, schema.time.name if schema.time else None]
     asked: dict[str, tuple[Sequence[str], Sequence[str]]] = {
         "by": (_without(settings.by, time), _without(schema.by, time)),

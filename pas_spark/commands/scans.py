@@ -14,6 +14,7 @@ from pas_spark.base.errors import PasError, did_you_mean, listed
 from pas_spark.base.task_report import TaskReport
 from pas_spark.commands.job import Job
 from pas_spark.commands.late_labels import open_sheets, sheet_scope
+from pas_spark.commands.outcome_scans import outcome_schema, sheet_classes, with_outcomes
 from pas_spark.commands.patterns import has_wildcard
 from pas_spark.commands.prediction_columns import matching_predictions
 from pas_spark.commands.time_columns import is_one_run, time_column
@@ -59,7 +60,7 @@ def _open(job: Job, data: Any, labeled: bool) -> AnySource:
     numeric = _given(*settings.prediction, *settings.features, settings.row_weight)
     others = _given(*settings.keys, *settings.covariates, *settings.design.strata, settings.id, *settings.keep)
     if labeled:
-        numeric += _given(settings.label, settings.label_probability)
+        numeric += _given(*settings.label_columns, settings.label_probability)
         others += _given(settings.cluster)
     return job.open(data, [*others, *numeric], numeric)
 
@@ -101,7 +102,7 @@ def read_sheet(job: Job, further_keys: Sequence[str] = ()) -> LabelSheet | None:
         by=[*settings.keys, *further_keys],
         design=settings.design,
         decimal=settings.decimal,
-        label_map=settings.label_map,
+        label_map=sheet_classes(job) if settings.outcomes else settings.label_map,
         missing_labels=settings.missing_labels,
         drop_invalid=settings.on_invalid == "drop",
         keep_skipped=_is_planning(settings),
@@ -153,7 +154,7 @@ def scan_rows(
         row_spec = replace(row_spec, sheet=for_items(sheet, row_spec.types[row_spec.id], row_spec.columns[row_spec.id]))
     learned = job._corrections
     row_spec = replace(row_spec, class_predictions=learned.class_predictions, real_na_columns=learned.real_na_columns)
-    return job.scan(source, row_spec)
+    return job.scan(source, with_outcomes(job, source, row_spec, labeled))
 
 
 def _place_columns(
@@ -274,7 +275,7 @@ def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
     outputs = row_spec.k - len(predictions)
     predictions += model_outputs(outputs)
     label_map = [(folded(name), number) for name, number in row_spec.label_map.items()]
-    return SummarySchema(
+    schema = SummarySchema(
         by=tuple(settings.keys),
         label=settings.label or "",
         predictions=tuple(predictions),
@@ -286,3 +287,4 @@ def summary_schema(scan: Scan, job: Job, report: TaskReport) -> SummarySchema:
         model_version=row_spec.design.strata[-1] if row_spec.versions else settings.model_version,
         versions_name_models=row_spec.versions is not None,
     )
+    return outcome_schema(schema, row_spec, settings, report)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from pas_spark.engines.outcome_columns import OutcomeColumns
 from pas_spark.engines.run_versions import RunVersions
 from pas_spark.engines.selection import Selection
 from pas_spark.engines.time_column import TimeColumn
@@ -26,6 +27,7 @@ class RowSpec:
     keys: list[int]  # the keys, then the covariates
     time: TimeColumn | None = None  # how to read the last key, if that is the time
     label: int | None = None
+    outcomes: OutcomeColumns | None = None  # in place of `label`, for shares or several labels
     predictions: list[int] = field(default_factory=list)
     features: list[int] = field(default_factory=list)
     id: int | None = None
@@ -51,11 +53,15 @@ class RowSpec:
 
     @property
     def k(self) -> int:
-        return len(self.predictions) + ((self.options.output_count or 1) if self.model else 0)
+        return len(self.predictions) + ((self.options.output_count or 1) if self.model else 0) + self._label_count
+
+    @property
+    def _label_count(self) -> int:
+        return len(self.outcomes.outcomes.labels) if self.outcomes else 0
 
     @property
     def layout(self) -> MomentLayout:
-        return MomentLayout(self.k, self.design.is_weighted)
+        return MomentLayout(self.k, self.design.is_weighted, label_count=self._label_count)
 
     @property
     def problem_keys(self) -> list[int]:
@@ -103,6 +109,8 @@ class RowSpec:
             types[self.time_place] = self.time.key_type(types[self.time_place])
         if self.versions:
             types[-1] = pa.string()
+        if self.outcomes:
+            types[len(self.keys) : len(self.keys)] = [pa.string()] * len(self.outcomes.outcomes.strata)
         types += [pa.int16()] * bool(self.design.cuts) + [self.cluster_type] * bool(self.design.cluster)
         return pa.schema([(f"k{index}", kind) for index, kind in enumerate(types)])
 
@@ -129,6 +137,7 @@ class RowSpec:
         single = {name: getattr(self, name) for name in roles}
         several = {name: getattr(self, name) for name in ("keys", "predictions", "strata")}
         used = {*single.values(), *(at for positions in several.values() for at in positions)}
+        used |= set(map(self.columns.index, self.outcomes.names if self.outcomes else ()))
         kept = sorted(used - {None}) or [0]
         places: dict[str, Any] = {name: None if at is None else kept.index(at) for name, at in single.items()}
         places |= {name: [kept.index(at) for at in positions] for name, positions in several.items()}

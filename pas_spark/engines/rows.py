@@ -30,6 +30,7 @@ from pas_spark.engines.columns import (
     read_numbers,
 )
 from pas_spark.engines.hashing import combined, hash_values
+from pas_spark.engines.outcome_rows import read_outcomes
 from pas_spark.engines.predicted_classes import note_labels
 from pas_spark.engines.row_faults import note_words, report_broken, report_untimed
 from pas_spark.engines.row_rules import CHANCE, HAS_CLUSTER, requirements
@@ -179,8 +180,14 @@ def _read_batch(
         labels = np.where(has_weight, variables[LABEL], np.nan)
         invalid |= _conflicts_with_sheet(row_spec, batch, labels=labels, in_sheet=in_sheet, report=report)
         variables |= _from_sheet(variables, in_sheet)
-    has_label = ~np.isnan(variables[LABEL])
     note_labels(row_spec, variables[LABEL], report)
+    outcome_strata: list[pa.Array] = []
+    if row_spec.outcomes:
+        outcomes = read_outcomes(row_spec, batch, in_sheet=variables[LABEL], has_weight=has_weight, report=report)
+        variables |= outcomes.variables
+        invalid |= outcomes.invalid
+        outcome_strata = outcomes.strata
+    has_label = ~np.isnan(variables[LABEL])
     if design.cluster:
         cluster = _clusters(row_spec, batch, in_sheet, needed=has_label & has_weight, report=report)
         variables[HAS_CLUSTER] = has_value(cluster)
@@ -191,6 +198,7 @@ def _read_batch(
             invalid |= broken
 
     keys = row_spec.key_columns(batch)
+    keys[len(row_spec.keys) : len(row_spec.keys)] = outcome_strata
     if row_spec.time and keys[row_spec.time_place].null_count:
         untimed = keys[row_spec.time_place].is_null().to_numpy(zero_copy_only=False) & has_weight
         report_untimed(untimed, row_spec, batch, report)

@@ -23,6 +23,7 @@ class MomentLayout:
     prediction_count: int
     weighted: bool = False
     sampled: bool = False  # only some unlabelled rows were scored. See sampling.py
+    label_count: int = 0  # the last of the predictions are several labels. See outcomes.py
 
     @property
     def predictions(self) -> tuple[str, ...]:
@@ -46,6 +47,9 @@ class MomentLayout:
             Extreme("label_min", RowKind.LABELED, LABEL, "min"),
             Extreme("label_max", RowKind.LABELED, LABEL, "max"),
         ]
+        for name in self.predictions[self.prediction_count - self.label_count :]:
+            statistics.append(Extreme(f"{name}_min", RowKind.LABELED, name, "min"))
+            statistics.append(Extreme(f"{name}_max", RowKind.LABELED, name, "max"))
         if self.sampled:
             # No row has these variables. `scaled_up` sets their totals, which then add up in every merge.
             for name in (UNSCORED, *map(sampling_variance, self.predictions)):

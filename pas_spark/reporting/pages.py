@@ -95,13 +95,13 @@ def _templates() -> Any:
     return environment
 
 
-def _page(values: dict[str, Any], figures: dict[str, Any]) -> str:
+def as_page(values: dict[str, Any], figures: dict[str, Any]) -> str:
     pictures = [(name, *_CAPTIONS[name], charts().data_uri(figure)) for name, figure in figures.items()]
     details = to_json(values["diagnostics"], indent=2)[:_MOST_DIAGNOSTICS_CHARACTERS]
     return str(_templates().get_template("page.html").render(values, pictures=pictures, details=details, is_card=False))
 
 
-def _card(values: dict[str, Any]) -> str:
+def as_card(values: dict[str, Any]) -> str:
     return str(_templates().get_template("card.html").render(values, is_card=True))
 
 
@@ -285,14 +285,14 @@ def result_page(result: EstimatesView, findings: Findings) -> str:
         "listing_notes": notes,
         "method": sentences.describe_method(result.diagnostics),
     }
-    return _page(values, charts().method_figures(result, listing))
+    return as_page(values, charts().method_figures(result, listing))
 
 
 def result_card(result: EstimatesView, findings: Findings) -> str:
     """A result's findings, as a piece of HTML for a notebook. It needs no script and no matplotlib."""
     listing = Listing.of(result)
     grid = None if findings.standings or result.trend else _grid(listing, listing.choose(_FEW_ENTRIES))
-    return _card(_result_values(result, findings, listing, _FEW_ENTRIES) | {"listing": grid})
+    return as_card(_result_values(result, findings, listing, _FEW_ENTRIES) | {"listing": grid})
 
 
 def _backtest_values(table: pa.Table, diagnostics: dict[str, Any]) -> dict[str, Any]:
@@ -313,9 +313,9 @@ def backtest_page(table: pa.Table, diagnostics: dict[str, Any]) -> str:
     note = "mse_ratio compares with the label means, and improved is the share of groups in which a method beat them."
     values = _backtest_values(table, diagnostics)
     values |= {"listing_title": "Every method", "listing_notes": [note], "method": []}
-    return _page(values, charts().backtest_figures(table, diagnostics))
+    return as_page(values, charts().backtest_figures(table, diagnostics))
 
 
 def backtest_card(table: pa.Table, diagnostics: dict[str, Any]) -> str:
     """A backtest's table, as a piece of HTML for a notebook."""
-    return _card(_backtest_values(table, diagnostics))
+    return as_card(_backtest_values(table, diagnostics))

@@ -79,9 +79,13 @@ class AnswerTables:
     def _is_shrunk(self) -> bool:
         return self.fit.of_cells.omega is not None
 
+    def posterior_of(self, group: Array) -> Posterior:
+        """`group` numbers the group of each problem that has rows."""
+        return self.fit.of_groups(group)
+
     def groups(self, names: list[str]) -> Groups:
         group, distinct = numbered(self.summary.keys.select(names), self.filled)
-        return Groups(distinct, group, self.fit.of_groups(group))
+        return Groups(distinct, group, self.posterior_of(group))
 
     def rollup(self, to: Names) -> pa.Table:
         groups = self.groups(resolve_keys(to, self.summary.schema.by))
@@ -109,7 +113,7 @@ class AnswerTables:
             first, second = _against(_is_baseline(values, baseline, inner[0]), block)
         if not len(first):
             raise PasError(f"Key {inner[0]!r} has no two values to compare{f' within {listed(outer)}' * bool(outer)}.")
-        found = decisions.differences(self.fit.of_groups(problem_group), first, second, self.alpha)
+        found = decisions.differences(self.posterior_of(problem_group), first, second, self.alpha)
         columns = {"level": values.take(first), "versus": values.take(second), "difference": found.estimate}
         columns |= {"ci_lower": found.lower, "ci_upper": found.upper, "different": found.different}
         return answer_table(self.summary, levels.select(outer).take(first), columns)
@@ -135,7 +139,7 @@ class AnswerTables:
         return rank, np.minimum(lower, rank), np.maximum(upper, rank)
 
     def above(self, value: float) -> pa.Table:
-        posterior = self.fit.of_groups(np.arange(self.fit.survey.problems))
+        posterior = self.posterior_of(np.arange(self.filled.sum()))
         not_above = decisions.chance_at_most(posterior, value)
         if posterior.bounds and not posterior.bounds[0] <= value < posterior.bounds[1]:
             not_above = np.where(np.isnan(not_above), np.nan, value >= posterior.bounds[1])

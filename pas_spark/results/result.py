@@ -92,7 +92,7 @@ class Result(ResultTable):
             by: The earlier name of `within`.
             within: The keys to hold fixed.
         """
-        table = self._tables("compare").compare(key, baseline, _held_fixed(within, by))
+        table = self._tables("compare").compare(key, baseline, held_fixed(within, by))
         return self._answer(Comparison, table, "difference")
 
     def rank(self, key: Names = None, by: Names = None, *, within: Names = None) -> Ranking:
@@ -104,7 +104,7 @@ class Result(ResultTable):
             within: The keys to hold fixed. Each of their values gets a ranking of its own.
         """
         tables = self._tables("rank")
-        within = _held_fixed(within, by)
+        within = held_fixed(within, by)
         table = tables.rank(key, within)
         return self._answer(Ranking, table, "estimate", **self._warned(one_side_warnings(tables, key, within)))
 
@@ -133,7 +133,7 @@ class Result(ResultTable):
         Args:
             value: The threshold, on the labels' scale.
         """
-        value = _checked(value, Number(), "above")
+        value = checked(value, Number(), "above")
         return self._answer(Exceedance, self._tables("above").above(value), "estimate", value=value)
 
     def changes(self, to: Names = None, window: int = 7, false_alarm_rate: float = 0.01) -> Changes:
@@ -144,8 +144,8 @@ class Result(ResultTable):
             window: How many periods before it make each period's baseline.
             false_alarm_rate: The share of periods that may have any flag when nothing changes.
         """
-        window = _checked(window, Whole(1, 100_000), "window")
-        rate = _checked(false_alarm_rate, Number(above=0, below=1), "false_alarm_rate")
+        window = checked(window, Whole(1, 100_000), "window")
+        rate = checked(false_alarm_rate, Number(above=0, below=1), "false_alarm_rate")
         table, alerts = self._change_tables.changes(to, window, rate)
         fields = self._answer_fields(table, "estimate", window=window, false_alarm_rate=rate)
         return Changes(**fields, alerts=alerts)
@@ -226,14 +226,14 @@ class Result(ResultTable):
         return lines
 
 
-def _checked(value: Any, convert: Callable[[Any], Any], name: str) -> Any:
+def checked(value: Any, convert: Callable[[Any], Any], name: str) -> Any:
     try:
         return convert(value)
     except ValueError as reason:
         raise PasError(f"{name} cannot take {value!r}: {reason}.") from None
 
 
-def _held_fixed(within: Names, by: Names) -> Names:
+def held_fixed(within: Names, by: Names) -> Names:
     if within is not None and by is not None:
         raise PasError("by is the earlier name of within. Give only within.")
     return by if within is None else within

@@ -10,7 +10,7 @@ import numpy as np
 from pas_spark.base.arrays import Array
 from pas_spark.base.errors import PasError, listed
 from pas_spark.base.replan import Corrections, Replan
-from pas_spark.base.task_report import MultiLabelScored, TaskReport, WarningRaised
+from pas_spark.base.task_report import MultiLabelScored, Record, TaskReport, WarningRaised
 from pas_spark.scoring.chunk import Chunk
 from pas_spark.scoring.prompts import expected_values
 from pas_spark.scoring.spec import ModelOptions
@@ -20,6 +20,13 @@ MOST_OUTPUTS = 32
 _FEWEST_ROWS_TO_JUDGE = 8
 _SUM_TOLERANCE = 0.02  # probabilities in half precision add up to 1 only roughly
 _MULTI_LABEL = "multi_label_classification"
+
+
+@dataclass(frozen=True)
+class ClassesScored(Record):
+    """The class that each of the model's predictions is the probability of."""
+
+    names: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,8 @@ def to_predictions(
     outputs: Array, options: ModelOptions, class_names: list[str], problem_type: str | None, report: TaskReport
 ) -> Array:
     """The (rows, k) predictions for (rows, width) outputs. A row with a NaN output stays NaN."""
+    if options.gives_classes and outputs.shape[1] > 1:
+        return _of_each_class(outputs, options, class_names, problem_type, report)
     if options.answers:
         return expected_values(outputs, options.answers, report)[:, None]
     mode = options.output_mode
@@ -107,6 +116,23 @@ def to_predictions(
             "for each class."
         )
     return chances[:, chosen].sum(axis=1, keepdims=True)
+
+
+def _of_each_class(
+    outputs: Array, options: ModelOptions, class_names: list[str], problem_type: str | None, report: TaskReport
+) -> Array:
+    if outputs.shape[1] > MOST_OUTPUTS:
+        raise PasError(
+            f"The model has {outputs.shape[1]} classes, and shares take the probabilities of at most {MOST_OUTPUTS}. "
+            "Score with --output-mode top first, and give that column as the prediction."
+        )
+    if names := tuple(answer for answer, _ in options.answers) or tuple(class_names):
+        report.add(ClassesScored(names))
+    if not options.answers:
+        return _probabilities(outputs, problem_type, report) if options.softmax else outputs
+    expected_values(outputs, options.answers, report)  # it warns if the answers are unlikely
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(outputs / outputs.sum(axis=1, keepdims=True))
 
 
 def _probabilities(logits: Array, problem_type: str | None, report: TaskReport) -> Array:

@@ -93,13 +93,14 @@ class ModelOptions:
     precision: str = "auto"
     prompt: str | None = None  # its text, even if it was given as a file
     answers: tuple[tuple[str, float], ...] = ()
+    gives_classes: bool = False  # each class's probability is a prediction, for shares
     learn: bool = False  # the model is an encoder, whose outputs are features
     heads: str | None = None  # a digest of what was learned
     shapes: tuple[tuple[int, ...], ...] | None = None  # of each array feature, once the rows have shown it
 
     def meaning(self) -> str:
         """The options that change what is predicted, as opposed to how fast."""
-        mode = self.output_mode or "raw"
+        mode = self.output_mode or ("classes" if self.gives_classes else "raw")
         released = (mode, self.class_values, self.classes, self.softmax, self.max_length, self.image_size)
         if self.learn:
             return repr((*released, "learn", self.heads))

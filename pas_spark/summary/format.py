@@ -14,6 +14,7 @@ from pas_spark.base.task_report import as_tuples
 from pas_spark.base.version import __version__
 from pas_spark.engines.label_count import LabelCount
 from pas_spark.moments.design import Design
+from pas_spark.moments.outcomes import Outcomes
 from pas_spark.moments.problem_moments import ProblemMoments
 from pas_spark.outputs.destination import RUN_ID
 from pas_spark.stats.run_rates import RunCounts
@@ -23,7 +24,7 @@ from pas_spark.tables.keys import as_key, key_table
 from pas_spark.tables.names import free_names
 from pas_spark.tables.periods import Time
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 VERSION = "summary_format"
 ID = "summary_id"
 INFO = "summary_info"
@@ -82,6 +83,7 @@ def _description(summary: StoredSummary, columns: list[str], entries: int) -> di
     optional = {
         "design": asdict(schema.design) if schema.stored_format > 1 else None,
         "sampled": schema.sampled,
+        "outcomes": schema.outcomes and asdict(schema.outcomes),
         "time": schema.time and asdict(schema.time),
         "model_version": schema.model_version,
         "versions_name_models": schema.versions_name_models,
@@ -120,6 +122,7 @@ def _decoded(table: pa.Table, description: dict[str, Any]) -> StoredSummary:
         **_with_tuples(description["meaning"]),
         design=Design(**_with_tuples(description.get("design", {}))),
         sampled=description.get("sampled", False),
+        outcomes=Outcomes(**_with_tuples(description["outcomes"])) if "outcomes" in description else None,
         time=Time(**description["time"]) if "time" in description else None,
         model_version=description.get("model_version"),
         versions_name_models=description.get("versions_name_models", False),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any, NamedTuple
 
 from pas_spark.base.errors import PasError
@@ -11,6 +11,7 @@ from pas_spark.base.version import __version__
 from pas_spark.engines.label_count import LabelCount
 from pas_spark.moments.design import Design
 from pas_spark.moments.layout import MomentLayout
+from pas_spark.moments.outcomes import Outcomes
 from pas_spark.tables.names import folded, free_names
 from pas_spark.tables.periods import Time
 from pas_spark.tables.time_keys import RUN_NAME
@@ -31,6 +32,7 @@ class SummarySchema:
     time: Time | None = None  # it is the last of `by`
     model_version: str | None = None  # it is the last of the design's strata
     versions_name_models: bool = False  # the versions hold the fingerprints of several models
+    outcomes: Outcomes | None = None  # for shares or several labels. Its strata are the first of the design's
 
     def key_names(self, taken: Sequence[str], keys: Sequence[str] | None = None) -> list[str]:
         """The names of the keys, or of some of them, in a table that has the `taken` columns too.
@@ -42,7 +44,8 @@ class SummarySchema:
 
     @property
     def layout(self) -> MomentLayout:
-        return MomentLayout(len(self.predictions), self.design.is_weighted, self.sampled)
+        labels = len(self.outcomes.labels) if self.outcomes else 0
+        return MomentLayout(len(self.predictions) + labels, self.design.is_weighted, self.sampled, label_count=labels)
 
     @property
     def descriptor_names(self) -> list[str]:
@@ -55,6 +58,8 @@ class SummarySchema:
     @property
     def stored_format(self) -> int:
         """The oldest format that can hold the summary, so that jobs begun on the first release go on."""
+        if self.outcomes:
+            return 3
         return 1 if self.by and self.predictions and self.design == Design() and not self.sampled else 2
 
     def check_matches(self, other: SummarySchema) -> None:
@@ -66,6 +71,11 @@ class SummarySchema:
                     f"The summaries have different columns: {what} is {ours} in one and {theirs} in another. "
                     "Summarise both the same way."
                 )
+        if _folded(self.outcomes and astuple(self.outcomes)) != _folded(other.outcomes and astuple(other.outcomes)):
+            raise PasError(
+                "The summaries hold different outcomes: they differ in metric shares, or in the classes or labels that "
+                "their predictions are for. Summarise both the same way."
+            )
         for name, ours, theirs in design_differences(self.design, other.design):
             raise PasError(
                 f"The summaries have different designs: {name} is {shown(ours)} in one and {shown(theirs)} in another. "

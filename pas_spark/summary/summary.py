@@ -290,7 +290,8 @@ class Summary(Entries):
     @cached_property
     def extent(self) -> Extent | None:
         """Which cells hold only a sample of their rows. It is None if the design has no chances to tell by."""
-        return Extent.of(self.units) if self.schema.design.label_probability else None
+        # The labelled rows of several outcomes are in strata of their own, so only each outcome's summary can tell.
+        return Extent.of(self.units) if self.schema.design.label_probability and not self.schema.outcomes else None
 
     @property
     def is_sample_alone(self) -> bool:

@@ -33,7 +33,7 @@ def test_lists_add_up_and_an_equal_value_may_come_again():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("estimate --label a --label b", "--label is given twice, as 'a' and as 'b'"),
+        ("estimate --id a --id b", "--id is given twice, as 'a' and as 'b'"),
         ("rollup --output=a --output b", "--output is given twice"),
         ("estimate --bounds 0 1 --bounds 0 5", "--bounds is given twice"),
         ("score --overwrite --no-overwrite", "--overwrite and --no-overwrite are both given"),

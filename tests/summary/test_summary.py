@@ -86,7 +86,7 @@ def test_summaries_of_different_columns_are_refused(other):
 
 def test_a_damaged_or_newer_summary_is_refused():
     table = summarize(make_rows()).to_arrow()
-    newer = table.drop_columns("summary_format").append_column("summary_format", pa.repeat(3, table.num_rows))
+    newer = table.drop_columns("summary_format").append_column("summary_format", pa.repeat(99, table.num_rows))
     cases = [
         (table[:5], "5 of its 12 rows"),
         (table[1:], "not whole"),

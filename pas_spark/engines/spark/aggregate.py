@@ -45,6 +45,7 @@ def stays_in_jvm(scan: Scan) -> bool:
     numbers = (*row_spec.predictions, row_spec.label, row_spec.row_weight, row_spec.label_probability)
     used = [at for at in numbers if at is not None]
     plain = row_spec.model is None and row_spec.id is None and not (row_spec.label_map or row_spec.missing_labels)
+    plain = plain and row_spec.outcomes is None
     plain = plain and row_spec.versions is None and (row_spec.time is None or _sql_time(row_spec) is not None)
     return isinstance(scan.source, FrameSource) and plain and all(is_numeric(row_spec.types[at]) for at in used)
 
