@@ -117,7 +117,8 @@ def test_thirty_days(current, capsys):
             current.add(day, full[number].drop(columns="bad"))
         if number - delay in full:
             current.add_labels(day, with_quota(full[number - delay]))
-        codes.append(current.run(day, spoil_first_try if number == retried else None, look_back_days=5))
+        days = {"look_back_days": 5, "window_days": 28 if day == DAYS[-1] else 10}  # short, to be quick
+        codes.append(current.run(day, spoil_first_try if number == retried else None, **days))
 
     expected = [{"score": [0], "refresh": [0], "series": [0], "alert": [0]} for _ in DAYS]
     expected[:delay] = [{"score": [0], "refresh": [0], "series": [2, 2, 2]}] * delay  # no day has a label yet
