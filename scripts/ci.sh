@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Run stages of CI: tools lint demo quick spark4 connect spark35 delta cluster s3 airflow. Each builds what it needs.
+# Run stages of CI: tools lint demo quick spark4 connect spark35 delta cluster s3 airflow scheduler.
+# Each builds what it needs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 unset PYTHONDONTWRITEBYTECODE  # see env.sh
@@ -64,6 +65,11 @@ s3() {
 airflow() {
   scripts/env.sh airflow >/dev/null
   pytest_in test tests/jobs/test_airflow.py
+}
+scheduler() {
+  scripts/env.sh airflow >/dev/null
+  scripts/servers.sh s3 >/dev/null
+  offline_pytest_in test tests/platforms/test_scheduler.py
 }
 
 for stage in "$@"; do

@@ -1,4 +1,7 @@
-"""Two versions of a model, as plain functions. Each notes the rows that it is given."""
+"""Versions of a model, as plain functions. Each notes the rows that it is given."""
+
+import os
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,3 +17,11 @@ def retrained(x, number):
     """It scores every row higher, which must not look like a change."""
     SEEN.append(number.astype(int))
     return 1 / (1 + np.exp(-(1.2 * x - 0.3)))
+
+
+def failing_once(x, number):
+    """`first`, except that the first process to get here fails."""
+    with suppress(FileExistsError):
+        os.mkdir(os.environ["FAILED_MARK"])
+        raise OSError("a disk hiccup")
+    return first(x, number)
