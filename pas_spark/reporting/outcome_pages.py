@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -225,7 +225,7 @@ def _values(view: OutcomesView) -> dict[str, Any]:
         "breakdowns": [_breakdown_values(view, each) for each in view.breakdowns() if view.are_shares or each.is_time],
         "boards": boards,
         "confusion": confusion and _confusion_values(confusion),
-        "assumptions": trust.assumptions(view.schema),
+        "assumptions": trust.assumptions(replace(view.schema, predictions=tuple(diagnostics["predictions"]))),
     }
 
 
