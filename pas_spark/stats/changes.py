@@ -19,7 +19,7 @@ from pas_spark.stats.blend import Blend
 from pas_spark.stats.metrics import LinearisedMetric
 from pas_spark.stats.no_change import NoChange, noise_without_change
 from pas_spark.stats.survey_fit import SurveyFit
-from pas_spark.stats.tails import tail_noise
+from pas_spark.stats.tails import tail_score
 
 _ENTRIES_AT_ONCE = 1_000_000
 _FIGURES = ("estimate", "baseline", "lower", "upper")
@@ -137,7 +137,7 @@ def _test(
         if fit.question.metric != "mean":
             toward_change = np.abs(third) + of_rows[rows] * np.abs(skew_of_rows[rows])  # a ratio can lean either way
         jump = np.maximum(toward_change / variance, np.sqrt(fourth / variance))
-        score = np.abs(change[rows]) / np.sqrt(tail_noise(variance, jump, change[rows]))
+        score = tail_score(variance, jump, change[rows])
         is_clustered = np.isfinite(errors.most_freedom)
         p_value[rows] = 2 * (stdtr(max(errors.most_freedom, 1), -score) if is_clustered else ndtr(-score))
     return _Test(value[compared], baselines @ value, lower=lower, upper=upper, p_value=p_value)

@@ -56,8 +56,8 @@ def noise_without_change(fit: SurveyFit, window: int) -> NoChange:
     # No residual among all the labels shows only that errors are rarer than one in that many.
     least = typical_label_variance(sample, bounds) / (1 + sample.labeled.freedom.sum())
 
-    debiased_mean = sample.label_mean + slope * (prediction_mean - sample.labeled.mean_of(FIRST_PREDICTION))
-    residual = nearby.variance(size, debiased_mean, residual_scatter(sample, slope[:, None]), least)
+    residual_mean = sample.label_mean - slope * sample.labeled.mean_of(FIRST_PREDICTION)
+    residual = nearby.variance(size, residual_mean, residual_scatter(sample, slope[:, None]), least)
     of_a_label = nearby.variance(size, sample.label_mean, sample.labeled.scatter_of(LABEL, LABEL), least)
     of_a_prediction = nearby.variance(scored.weight, prediction_mean, scored.scatter[:, 0, 0], least=0.0)
     # A method's slope can be 0 in a cell with no labels, whose estimate still follows its predictions.

@@ -13,3 +13,15 @@ def tail_noise(noise: Array, jump: Array | float, distance: Array) -> Array:
     """
     x = np.maximum(jump * np.abs(distance) / noise, 1e-4)
     return np.asarray(noise * x**2 / (2 * ((1 + x) * np.log1p(x) - x)))
+
+
+def tail_score(noise: Array, jump: Array, distance: Array) -> Array:
+    """The normal score that has the same chance of being passed as such a count has.
+
+    The deviance's root r only bounds that chance. Barndorff-Nielsen's r + log(u/r)/r is close to it, where u is the
+    saddlepoint times the count's standard deviation there.
+    """
+    x = np.maximum(jump * np.abs(distance) / noise, 1e-4)
+    root = np.abs(distance) / np.sqrt(tail_noise(noise, jump, distance))
+    saddle_over_root = np.log1p(x) * np.sqrt((1 + x) / (2 * ((1 + x) * np.log1p(x) - x)))
+    return np.asarray(root + np.log(saddle_over_root) / np.maximum(root, 1))

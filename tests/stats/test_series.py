@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pas_spark
 from pas_spark.cli import main
 from pas_spark.commands import pooled_runs
+from pas_spark.stats.tails import tail_score
 
 SERIES = {"by": "g", "time": "day", "label": "y", "prediction": "f"}
 
@@ -142,6 +144,13 @@ def test_false_alarms_keep_to_their_rate(design, labels):
     result = estimate(rows, **design)
     for to in (None, "g"):
         assert result.changes(to, false_alarm_rate=0.05).to_pandas().groupby("day").changed.any().mean() < 0.075
+
+
+@pytest.mark.parametrize(("expected", "count"), [(0.5, 5), (2, 9), (30, 52)])
+def test_a_tail_is_that_of_a_poisson_count(expected, count):
+    score = tail_score(np.array(1.0 * expected), np.array(1.0), np.array(count - expected))
+    between_the_steps = stats.poisson.sf(count, expected) + stats.poisson.pmf(count, expected) / 2
+    assert stats.norm.sf(score) == pytest.approx(between_the_steps, rel=0.35)
 
 
 def retrained(rows, first_day, change):
