@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from pas_spark.base.errors import first_line
+from pas_spark.tables.paths import split_uri
 from pas_spark.tables.session import classic_context
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+_PACKAGE = re.compile(r"\b(?:[a-z]\w*\.)+(?=\w+Exception\b)")
 
 
 @contextmanager
@@ -20,7 +24,7 @@ def _java_errors() -> Iterator[None]:
     except Exception as error:
         if type(error).__module__.partition(".")[0] not in ("py4j", "pyspark"):
             raise
-        cause = first_line(Exception(str(error).partition("\n: ")[2] or error))
+        cause = first_line(Exception(_PACKAGE.sub("", str(error).partition("\n: ")[2] or str(error))))
         raise (FileNotFoundError if "FileNotFoundException" in cause else OSError)(cause) from None
 
 
@@ -52,7 +56,8 @@ class HadoopFiles:
         return True
 
     def _open(self, uri: str) -> tuple[Any, Any]:
-        path = self._path_class(uri)
+        # Hadoop takes a server with no path for the user's home folder on it.
+        path = self._path_class(uri if split_uri(uri, has_options=False)[1] else f"{uri}/")
         return path.getFileSystem(self._configuration), path
 
     @_java_errors()
