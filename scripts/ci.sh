@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Run stages of CI: tools lint demo quick spark4 connect spark35 delta cluster s3 airflow scheduler.
-# Each builds what it needs.
+# Run stages of CI. Each builds what it needs.
+# Stages: tools lint demo quick spark4 connect spark35 delta cluster s3 s3a standalone iceberg notebook airflow scheduler
 set -euo pipefail
 cd "$(dirname "$0")/.."
 unset PYTHONDONTWRITEBYTECODE  # see env.sh
@@ -62,6 +62,17 @@ s3() {
   scripts/servers.sh s3 >/dev/null
   offline_pytest_in test tests/platforms/test_s3*.py
 }
+s3a() {
+  scripts/servers.sh s3 >/dev/null
+  scripts/servers.sh s3a >/dev/null
+  offline_pytest_in spark35 tests/platforms/test_spark_s3a.py
+}
+standalone() {
+  scripts/servers.sh s3 >/dev/null
+  offline_pytest_in test tests/platforms/test_standalone.py
+}
+iceberg() { PAS_TEST_SPARK=sail offline_pytest_in sail tests/platforms/test_iceberg.py; }
+notebook() { PAS_TEST_SPARK=sail offline_pytest_in sail tests/platforms/test_notebook.py; }
 airflow() {
   scripts/env.sh airflow >/dev/null
   pytest_in test tests/jobs/test_airflow.py

@@ -13,7 +13,8 @@ case $profile in
   # The stack of Databricks 16.4, with the oldest Pillow that is allowed.
   spark35) folder=.venv-spark35; packages=("$torch" "pyspark==3.5.*" "pandas==1.5.*" "pyarrow==15.*" "numpy==1.26.*" "pillow==9.4.*" -e ".[torch,endpoint,learn,report,test]") ;;
   # A Spark Connect server with real Delta tables and no jars. It refuses newer clients.
-  sail) folder=.venv-sail; packages=("pysail==0.7.2" "pyspark-client==4.1.*" "pandas<3" -e ".[delta,test]") ;;
+  # It also reads Iceberg tables, and serves the notebook's kernel.
+  sail) folder=.venv-sail; packages=("pysail==0.7.2" "pyspark-client==4.1.*" "pandas<3" "pyiceberg[sql-sqlite,pyiceberg-core]" nbclient ipykernel -e ".[delta,report,test]") ;;
   airflow) folder=.venv-airflow; packages=("apache-airflow==3.*" "apache-airflow-providers-apache-spark>=6.2.0") ;;
   *) echo "Unknown environment: $profile" >&2; exit 2 ;;
 esac

@@ -12,7 +12,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stage: [lint, demo, quick, spark4, connect, spark35, delta, cluster, s3, airflow]
+        stage: [lint, demo, quick, spark4, connect, spark35, delta, cluster, s3, s3a, standalone, iceberg, notebook, airflow]
     steps:
       - uses: actions/checkout@v4
         with: {fetch-depth: 0}
