@@ -180,5 +180,5 @@ def test_a_log_that_does_not_tell_is_refused(tmp_path, files, message):
 def test_a_delta_table_is_seen_from_inside_on_a_file_system_that_only_spark_knows(spark, tmp_path, remote):
     put(tmp_path, {"t/_delta_log/00000000000000000000.json": "{}", "t/day=1/p.parquet": 1})
     for path in ("t", "t/day=1", "*/day=*"):
-        with pytest.raises(PasError, match="is a Delta table, and this Spark has no Delta"):
+        with pytest.raises(PasError, match=r"is a Delta table\. This Spark has no Delta"):
             total(f"{remote}/{path}")
