@@ -28,7 +28,7 @@ from pas_spark.summary.unfolding import Folded, Outcome
 _LEAST_SHARED_RANGE = 0.5  # of the range that two labels span together
 _MOST_NOISE_RATIO = 4.0  # of their variances around what the predictions say
 _MOST_SLOPE_RATIO = 4.0
-_MOST_LOSS = 1.75  # a label's variance in the shared fit, over that by itself
+_MOST_LOSS = 1.5  # a label's variance in the shared fit, over that by itself
 _MOST_NUMBERS = 20_000_000  # in the shocks that stand in for the rows
 _ENOUGH_FREEDOM = 1000
 
