@@ -60,8 +60,10 @@ def test_a_forecast_widens_with_the_length_of_the_gap():
     assert widths[0] < widths[1] < widths[2] / 1.2
 
 
-def test_a_jump_that_the_model_sees_shows_before_any_label():
-    rows = days()
+@pytest.mark.parametrize("groups", [1, 12])
+def test_a_jump_that_the_model_sees_shows_before_any_label(groups):
+    """The model's differences between groups are all wrong here, which says nothing of its changes."""
+    rows = days(groups=groups, bias=lambda _, group: -group / 5)
     last = rows.day == 19
     result = estimate(rows.assign(f=rows.f + last, y=rows.y.mask(last)))
     row = result.changes().to_pandas().iloc[-1]

@@ -205,6 +205,14 @@ def _target_columns(
         return standardised(fenced(column, labeled, 0), labeled)
 
     columns = {"level": np.ones(len(sample)), "prediction": line}
+    if question.timeline:
+        # How the model is wrong from series to series says nothing of how it is wrong from day to day. So what it
+        # sees change passes by the slope inside the cells, as far as the labelled periods do not show otherwise.
+        chain = question.timeline.series * (sample.stratum.max() + 1) + sample.stratum
+        usual = group_means(line, np.unique(chain, return_inverse=True)[1], labeled + 1e-12)
+        columns["prediction"] = standardised(usual, labeled) if np.ptp(chain) else 0 * line
+        columns["change in the prediction"] = held_inside(line - usual, labeled)
+        line = columns["prediction"]
     if sample.is_stratified:
         # Inside a band the predictions hardly vary. How a problem's rows fall among the bands still says much.
         predictions = sample.predictions.mean_of(FIRST_PREDICTION)
