@@ -61,7 +61,7 @@ _PUBLIC_CLASSES: dict[type, str] = {
     pas_spark.Plan: f"{_TABLE} rows cells",
     pas_spark.Model: "module preprocess",
     pas_spark.PasError: "",
-    pas_spark.ChangeFound: "result",
+    pas_spark.ChangeFound: "",
 }
 
 
