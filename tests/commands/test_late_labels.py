@@ -334,6 +334,7 @@ def test_an_empty_day_writes_no_scores_and_cannot_hide_earlier_ones(tmp_path, en
 
 
 @pytest.mark.parametrize("labelled", [DAYS, DAYS[:1]], ids=["some needed", "none needed"])
+@pytest.mark.slow
 def test_a_large_sheet_is_cut_down_before_it_goes_to_sparks_tasks(spark, monkeypatch, labelled):
     """The limit is lowered, so that a small sheet counts as large."""
     monkeypatch.setattr(large_sheets, "MOST_IDS_SENT", 0)

@@ -192,7 +192,7 @@ def test_a_torch_classifier_on_both_engines(engine, tmp_path):
     layer.load_state_dict({"weight": torch.tensor([[-2.0], [0], [2]]), "bias": torch.tensor([0.0, 1, 0])})
     ROWS.to_parquet(tmp_path / "rows.parquet")
     result = pas_spark.estimate(tmp_path / "rows.parquet", **SHARES, model=layer, features="x", engine=engine)
-    assert result.diagnostics["counts"]["scored"] <= len(ROWS) + 32  # those check that the model repeats
+    assert result.diagnostics["counts"]["scored"] <= len(ROWS) + 2 * 32  # two workers check that it repeats
     expected = table_of(ROWS, **SHARES, prediction="p_{class}")
     np.testing.assert_allclose(result.to_pandas().estimate, expected.estimate, atol=0.005)
 
