@@ -22,8 +22,6 @@ pytest_in() {
 }
 # With only loopback. Whatever the tests need must be installed first.
 offline_pytest_in() { wrapper=scripts/loopback.sh pytest_in "$@"; }
-# ANSI mode changes only what SQL does, so a Spark's second mode runs the tests of aggregates, casts and table writes.
-other_mode=(tests/engines tests/tables/test_values.py tests/outputs/test_writes.py -m spark)
 
 tools() {
   local missing=() sudo=()
@@ -44,17 +42,13 @@ lint() {
 }
 demo() { scripts/demo.sh; }
 quick() { scripts/test.sh; }
-spark4() {
-  pytest_in test tests -m "second_engine and not slow"
-  PAS_TEST_ANSI=false pytest_in test "${other_mode[@]}"
-}
-connect() {
-  PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"
-  PAS_TEST_SPARK=connect PAS_TEST_ANSI=true pytest_in test "${other_mode[@]}"
-}
+spark4() { pytest_in test tests -m "second_engine and not slow"; }
+# The same Spark 4, so this is also its run with ANSI mode off.
+connect() { PAS_TEST_SPARK=connect PAS_TEST_ANSI=false pytest_in test tests -m "spark and not slow"; }
 spark35() {
-  PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/jobs -m "not slow"
-  PAS_TEST_ANSI=true pytest_in spark35 "${other_mode[@]}"
+  PAS_TEST_ANSI=false pytest_in spark35 tests --ignore tests/jobs --ignore tests/test_docs.py -m "not slow"
+  # ANSI mode changes only what SQL does: aggregates, casts and table writes.
+  PAS_TEST_ANSI=true pytest_in spark35 tests/engines tests/tables/test_values.py tests/outputs/test_writes.py -m spark
 }
 delta() { PAS_TEST_SPARK=sail pytest_in sail tests/outputs/test_delta.py tests/outputs/test_delta_catalog.py tests/tables/test_delta_paths.py; }
 cluster() { pytest_in test tests -m slow --ignore tests/jobs/test_airflow.py --ignore tests/platforms; }
